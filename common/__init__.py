@@ -1,0 +1,1 @@
+"""Pictures, JPEG 2000, schemes, the wire format and loss models. Private."""

@@ -1,0 +1,43 @@
+"""Every error that Stillwire raises on purpose."""
+
+
+class StillwireError(Exception):
+    """The base of all Stillwire errors. Its text is one line that names the cause."""
+
+
+class UsageError(StillwireError, ValueError):
+    """An argument or option makes no sense."""
+
+
+class ImageError(StillwireError):
+    """A picture cannot be read, coded or written."""
+
+
+class NothingToShowError(StillwireError):
+    """Too few packets have arrived for even a preview."""
+
+
+class TransferError(StillwireError):
+    """The other side is absent or refused, or a socket cannot be opened."""
+
+
+class NotFoundError(TransferError):
+    """The sender has no picture of that name."""
+
+
+class FormatError(StillwireError):
+    """Bytes from the wire or from a file do not follow their format."""
+
+
+class VersionError(FormatError):
+    """Bytes are in a version of their format that this release does not know."""
+
+
+def reason(error: BaseException) -> str:
+    """The cause of a system or library error, without its number and path."""
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+def printable(text: str) -> str:
+    """Text from a peer or a file name, made safe for a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,1 @@
+"""The echo-port probe, its statistics and the echo server. Private."""

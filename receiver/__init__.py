@@ -1,0 +1,1 @@
+"""Transfer state, the client, the listener and the viewer. Private."""

@@ -1,0 +1,1 @@
+"""The picture library, transfer state, pacing and the daemon. Private."""
