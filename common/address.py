@@ -1,0 +1,116 @@
+"""HOST[:PORT] and HOST[:PORT]/NAME, and the sockets behind them."""
+
+import errno
+import ipaddress
+import re
+import socket
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from stillwire.common.errors import TransferError, UsageError, reason
+
+DEFAULT_PORT = 7420
+_BUFFER_BYTES = 4 << 20
+
+SocketAddress = tuple[Any, ...]
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_endpoint(text: str, default_port: int = DEFAULT_PORT, *, listening: bool = False) -> Endpoint:
+    text = text.strip()
+    if text.count(":") > 1 and not text.startswith("["):
+        if re.search(r":\d{4,5}$", text) or not _is_ipv6(text):
+            raise UsageError(f"'{text}' is ambiguous: put an IPv6 address in brackets, as in [::1]:7420")
+        return Endpoint(text, default_port)
+    match = re.fullmatch(r"(?:\[([^\]]+)\]|([^\s:/\[\]]*))(?::(.*))?", text)
+    if not match or (match[1] and not _is_ipv6(match[1])):
+        raise UsageError(f"'{text}' is not HOST or HOST:PORT")
+    host, port = match[1] or match[2], match[3]
+    if not host or (host.isdigit() and port is None):
+        raise UsageError(f"'{text}' names no host: write 127.0.0.1:PORT, or 0.0.0.0:PORT for every address")
+    if port is None:
+        return Endpoint(host, default_port)
+    if not re.fullmatch("[0-9]{1,5}", port) or not (0 if listening else 1) <= int(port) <= 65535:
+        raise UsageError(f"'{port}' in '{text}' is not a port from 1 to 65535")
+    return Endpoint(host, int(port))
+
+
+def parse_target(text: str) -> tuple[Endpoint, str]:
+    """Everything after the first slash is the name, as it is: no %-escapes, no #fragment."""
+    if not isinstance(text, str) or re.match(r"\w+://", text):
+        raise UsageError(f"'{text}' is not HOST[:PORT]/NAME")
+    where, _, name = text.partition("/")
+    return parse_endpoint(where), name
+
+
+def resolve(endpoint: Endpoint) -> list[tuple[int, SocketAddress]]:
+    """(family, address) pairs, IPv4 first. Blocks on a host name."""
+    try:
+        found = socket.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_DGRAM)
+    except (OSError, UnicodeError) as error:
+        raise TransferError(f"cannot find the host '{endpoint.host}': {reason(error)}") from None
+    pairs: dict[tuple[int, SocketAddress], None] = {(info[0], info[4]): None for info in found}
+    return sorted(pairs, key=lambda pair: pair[0] != socket.AF_INET)
+
+
+def is_numeric(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def udp_socket(family: int) -> socket.socket:
+    """Non-blocking, with buffers as large as the system allows."""
+    udp = socket.socket(family, socket.SOCK_DGRAM)
+    udp.setblocking(False)
+    for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with suppress(OSError):
+            udp.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+    return udp
+
+
+def bind_pair(endpoint: Endpoint, *, shared: bool = False) -> tuple[socket.socket, socket.socket]:
+    """A UDP and a TCP socket on one port. `shared` lets other processes bind it as well."""
+    family, address = resolve(endpoint)[0]
+    tries = 20 if endpoint.port == 0 else 1  # a free UDP port may be taken for TCP
+    while True:
+        pair: list[socket.socket] = []
+        try:
+            pair += [udp_socket(family), socket.socket(family, socket.SOCK_STREAM)]
+            udp, tcp = pair
+            tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            for each in pair:
+                if shared:
+                    each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+                if family == socket.AF_INET6:
+                    each.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            udp.bind(address)
+            tcp.bind(udp.getsockname())
+            return udp, tcp
+        except OSError as error:
+            for each in pair:
+                each.close()
+            if not (tries := tries - 1):
+                raise cannot_listen(endpoint, error) from None
+
+
+def cannot_listen(endpoint: Endpoint, error: OSError) -> TransferError:
+    causes = {
+        errno.EADDRINUSE: "the port is already in use",
+        errno.EADDRNOTAVAIL: "that is not an address of this machine",
+        errno.EACCES: "ports below 1024 need root; choose a higher one",
+    }
+    return TransferError(f"cannot listen on {endpoint}: {causes.get(error.errno or 0, reason(error))}")
+
+
+def _is_ipv6(text: str) -> bool:
+    return ":" in text and is_numeric(text)

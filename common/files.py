@@ -1,0 +1,127 @@
+"""Writing files whole or not at all, and reading ones that others may still be writing."""
+
+import fcntl
+import itertools
+import os
+import secrets
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from stillwire.common.errors import StillwireError, reason
+
+_SETTLE_SECONDS = 0.3
+_WRITER_PATIENCE_SECONDS = 10.0
+
+
+@contextmanager
+def write_errors(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StillwireError(f"cannot write {path}: {reason(error)}") from None
+
+
+def check_writable(path: Path) -> None:
+    """Fail before the work is done rather than after."""
+    with write_errors(path):
+        if path.is_dir():
+            raise StillwireError(f"cannot write {path}: it is a folder")
+        if not path.parent.is_dir():
+            raise StillwireError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise StillwireError(f"cannot write {path}: it is read-only")
+        if not _is_device(path):
+            trial = _temporary(path)
+            trial.touch()
+            trial.unlink()
+
+
+def make_folder(folder: Path) -> None:
+    with write_errors(folder):
+        if folder.exists() and not folder.is_dir():
+            raise StillwireError(f"cannot write to {folder}: it is not a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+    check_writable(_temporary(folder / "trial"))
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is fully written."""
+    with write_errors(path):
+        if _is_device(path):  # renaming over /dev/null or a pipe would destroy it
+            with open(path, "wb") as file:
+                yield file
+            return
+        target = Path(os.path.realpath(path))
+        with _staged(target) as (file, temporary):
+            yield file
+            _flush(file)
+            with suppress(FileNotFoundError):
+                os.chmod(temporary, target.stat().st_mode & 0o777)
+            os.replace(temporary, target)
+
+
+def write_new(path: Path, data: bytes) -> Path:
+    """Write to `path`, or to name-2, name-3... beside it: never over another file."""
+    with write_errors(path), _staged(path) as (file, temporary):
+        file.write(data)
+        _flush(file)
+        for count in itertools.count(1):
+            candidate = path if count == 1 else path.with_stem(f"{path.stem}-{count}")
+            try:
+                os.link(temporary, candidate)
+            except FileExistsError:
+                continue
+            except OSError:  # FAT, as on SD cards, has no links
+                if os.path.lexists(candidate):
+                    continue
+                os.replace(temporary, candidate)
+            break
+        return candidate
+
+
+def being_written(descriptor: int) -> bool:
+    """Whether another program seems not to have finished this file, open here for reading."""
+    age = time.time() - os.fstat(descriptor).st_mtime
+    if abs(age) > _WRITER_PATIENCE_SECONDS:
+        return False
+    if sys.platform == "linux":
+        try:
+            # A read lease is refused while anyone has the file open to write.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # the default, SIGIO, would kill us
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+            return False
+        except BlockingIOError:
+            return True
+        except OSError:
+            pass  # not our file, or a file system without leases
+    return abs(age) < _SETTLE_SECONDS
+
+
+def _is_device(path: Path) -> bool:
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f".stillwire-{secrets.token_hex(6)}.tmp")
+
+
+@contextmanager
+def _staged(path: Path) -> Iterator[tuple[BinaryIO, Path]]:
+    temporary = _temporary(path)
+    try:
+        with open(temporary, "xb") as file:
+            yield file, temporary
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())

@@ -1,0 +1,151 @@
+"""A picture ready for coding, and the description of it that travels with the coded bytes."""
+
+import enum
+import hashlib
+import zlib
+from dataclasses import dataclass
+
+from PIL import Image
+
+from stillwire.common.binary import Cursor, bytes_text, tagged, text_bytes, varint
+from stillwire.common.errors import FormatError
+from stillwire.common.spec import MAX_PIXELS, MAX_SIDE
+
+MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
+_MAX_METADATA_BYTES = 8 << 20
+_PNG_SCALE = 100_000
+
+
+class Change(enum.IntFlag):
+    """What the sender could not carry. Flags, so that no sender's words reach a terminal."""
+
+    DEPTH = enum.auto()
+    FRAMES = enum.auto()
+    RANGE = enum.auto()
+    COLOUR_SPACE = enum.auto()
+    PROFILE = enum.auto()
+    TRANSPARENCY = enum.auto()
+    SIZE = enum.auto()
+
+
+_NOTES = {
+    Change.DEPTH: "the original has more than 8 bits for each colour; the lower bits were dropped",
+    Change.FRAMES: "the original is an animation or has several pages; all but the first frame were dropped",
+    Change.RANGE: "the original holds float, signed or 32-bit values; they were scaled to 16 bits",
+    Change.COLOUR_SPACE: "the original's colour space (CMYK, Lab or YCbCr) was converted to RGB",
+    Change.PROFILE: "the original's colour profile could not be applied and was dropped",
+    Change.TRANSPARENCY: "the original's transparent grey level was dropped; --lossless keeps it",
+    Change.SIZE: "the picture was made smaller than the original",
+}
+
+
+@dataclass(frozen=True)
+class Descriptor:
+    width: int
+    height: int
+    mode: str
+    name: str = ""
+    changes: int = 0
+    pixel_hash: bytes = b""  # present when the coding is exact
+    profile: bytes = b""
+    exif: bytes = b""
+    transparent: int | None = None  # the one transparent level of a 16-bit picture
+    gamma: float = 0.0
+    chromaticity: tuple[float, ...] = ()
+    shown_size: tuple[int, ...] = ()  # a thumbnail standing in for a picture of this size
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for change, note in _NOTES.items() if self.changes & change]
+
+    def to_bytes(self) -> bytes:
+        return varint(self.width, self.height, MODES.index(self.mode)) + tagged(
+            {
+                1: text_bytes(self.name),
+                2: varint(self.changes) if self.changes else b"",
+                3: self.pixel_hash,
+                4: self.profile and zlib.compress(self.profile, 9),
+                5: self.exif and zlib.compress(self.exif, 9),
+                6: b"" if self.transparent is None else varint(self.transparent),
+                7: varint(round(self.gamma * _PNG_SCALE)) if self.gamma else b"",
+                8: varint(*(round(value * _PNG_SCALE) for value in self.chromaticity)),
+                9: varint(*self.shown_size),
+            }
+        )
+
+    @classmethod
+    def read(cls, cursor: Cursor) -> "Descriptor":
+        width, height, mode = cursor.varint(), cursor.varint(), cursor.varint()
+        fields = cursor.tagged()
+
+        def numbers(tag: int, count: int) -> list[int]:
+            inner = Cursor(fields.get(tag, b""))
+            return [inner.varint() & 0x7FFFFFFF for _ in range(count if tag in fields else 0)]
+
+        if mode >= len(MODES):
+            raise FormatError("the picture is in an unknown colour mode")
+        shown_size = tuple(numbers(9, 2))
+        for across, down in ((width, height), shown_size or (1, 1)):
+            if not 0 < across * down <= MAX_PIXELS or max(across, down) > MAX_SIDE:
+                raise FormatError(f"a picture of {across}×{down} pixels is outside the limit of {MAX_PIXELS:,}")
+        return cls(
+            width,
+            height,
+            MODES[mode],
+            name=bytes_text(fields.get(1, b"")),
+            changes=sum(numbers(2, 1)),
+            pixel_hash=fields.get(3, b""),
+            profile=inflate(fields.get(4, b""), _MAX_METADATA_BYTES),
+            exif=inflate(fields.get(5, b""), _MAX_METADATA_BYTES),
+            transparent=sum(numbers(6, 1)) & 0xFFFF if 6 in fields else None,
+            gamma=sum(numbers(7, 1)) / _PNG_SCALE,
+            chromaticity=tuple(value / _PNG_SCALE for value in numbers(8, 8)),
+            shown_size=shown_size,
+        )
+
+    def annotate(self, image: Image.Image) -> None:
+        """Put the metadata where Pillow keeps it."""
+        known = {"icc_profile": self.profile, "exif": self.exif, "gamma": self.gamma}
+        image.info = {key: value for key, value in (known | {"chromaticity": self.chromaticity}).items() if value}
+        if self.transparent is not None and image.mode == "I;16":
+            image.info["transparency"] = self.transparent
+
+
+@dataclass(frozen=True)
+class Picture:
+    image: Image.Image
+    descriptor: Descriptor
+
+
+@dataclass(frozen=True)
+class Rendered:
+    """A picture rebuilt from what has arrived."""
+
+    image: Image.Image
+    descriptor: Descriptor
+    complete: bool
+    coded_bytes: int  # how much of the coding it shows: more is better
+    codestream: bytes = b""  # the same picture as standard JPEG 2000, where the scheme has that
+
+    @property
+    def lossless(self) -> bool:
+        return self.complete and bool(self.descriptor.pixel_hash) and not self.descriptor.changes
+
+
+def pixel_hash(image: Image.Image) -> bytes:
+    digest = hashlib.sha256()
+    rows = max(1, (1 << 20) // image.width)  # in strips, so that no second copy is made
+    for top in range(0, image.height, rows):
+        digest.update(image.crop((0, top, image.width, min(top + rows, image.height))).tobytes())
+    return digest.digest()[:16]
+
+
+def inflate(data: bytes, limit: int) -> bytes:
+    inflater = zlib.decompressobj()
+    try:
+        out = inflater.decompress(data, limit)
+    except zlib.error:
+        raise FormatError("compressed data is damaged") from None
+    if data and not inflater.eof:
+        raise FormatError("compressed data is cut short, or larger than allowed")
+    return out

@@ -1,0 +1,38 @@
+"""Pictures as float planes (components, height, width), centred on zero, as JPEG 2000 sees them."""
+
+import numpy as np
+from PIL import Image
+
+_TO_YCC = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32)
+_TO_RGB = np.linalg.inv(_TO_YCC)
+
+
+def peak(mode: str) -> int:
+    return 65535 if mode == "I;16" else 255
+
+
+def to_planes(image: Image.Image) -> np.ndarray:
+    pixels = np.atleast_3d(np.asarray(image))
+    planes = np.ascontiguousarray(pixels.transpose(2, 0, 1), np.float32)
+    planes -= (peak(image.mode) + 1) // 2
+    if image.mode in ("RGB", "RGBA"):
+        planes[:3] = _mix(_TO_YCC, planes[:3])
+    return planes
+
+
+def from_planes(planes: np.ndarray, mode: str) -> Image.Image:
+    if mode in ("RGB", "RGBA"):
+        planes = np.concatenate([_mix(_TO_RGB, planes[:3]), planes[3:]])
+    levels = (planes + (peak(mode) + 1) // 2).round().clip(0, peak(mode))
+    pixels = np.ascontiguousarray(levels.transpose(1, 2, 0), "<u2" if mode == "I;16" else np.uint8)
+    return Image.frombytes(mode, (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
+
+
+def psnr(original: Image.Image, received: Image.Image) -> float:
+    """Over all samples of all channels. Identical pictures give 100 dB, so that means stay finite."""
+    error = np.square(np.asarray(original, np.float32) - np.asarray(received, np.float32)).mean(dtype=float)
+    return min(100.0, float(10 * np.log10(peak(original.mode) ** 2 / max(error, 1e-12))))
+
+
+def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,jhw->ihw", matrix, planes)

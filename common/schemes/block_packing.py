@@ -1,0 +1,108 @@
+"""Whole JPEG 2000 codeblocks in packets, for `polyphase` and `codeblock`."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterator
+
+import numpy as np
+from PIL import Image
+
+from stillwire.common.binary import Cursor, varint
+from stillwire.common.concealment import fill_holes
+from stillwire.common.errors import FormatError
+from stillwire.common.j2k.codec import compress
+from stillwire.common.j2k.embedded import EmbeddedStream
+from stillwire.common.j2k.headers import Block
+from stillwire.common.j2k.layout import LL, MAX_BLOCKS, Band, Layout
+from stillwire.common.wavelet import Subbands
+
+_LAYER_SHARES = (0.08, 0.2, 0.4, 0.6, 0.72, 0.8, 0.87, 0.93, 1.0, 1.15, 1.6)
+_TOLERATED_CUT = 0.01
+
+Growth = list[tuple[int, Block]]  # (codeblock number, the codeblock so far), most useful step first
+
+
+def grow(image: Image.Image, layout: Layout, budget: int) -> Growth:
+    """The steps by which the codeblocks grow, to somewhat beyond `budget`."""
+    ends = sorted({max(1, round(min(budget, layout.raw_bytes) * share)) for share in _LAYER_SHARES})
+    limits: list[int | None] = [end for end in ends if end < layout.raw_bytes]
+    if len(limits) < len(ends):
+        limits.append(None)
+    stream = EmbeddedStream(layout, len(limits), compress(image, layout, limits))
+    return [(number, block) for _, number, block in stream.growth()]
+
+
+def grow_to_fit(image: Image.Image, levels: int, budget: int, room: int) -> tuple[Layout, Growth]:
+    """With the largest codeblocks that, all but a little, each fit in `room` bytes."""
+    bits = 6
+    while True:
+        layout = Layout(*image.size, image.mode, levels, bits)
+        growth = grow(image, layout, budget)
+        sizes: dict[int, int] = {}
+        spent = 0
+        for number, block in growth:
+            spent += len(block.data) - sizes.get(number, 0)
+            if spent > budget:
+                break
+            sizes[number] = len(block.data)
+        excess = sum(max(0, size + 8 - room) for size in sizes.values())
+        if excess <= _TOLERATED_CUT * budget or bits == 2 or layout.block_count > MAX_BLOCKS // 5:
+            return layout, growth
+        bits = max(2, bits - (2 if max(sizes.values()) > 4 * room else 1))
+
+
+def pack(growth: Growth, count: int, room: int) -> list[bytes]:
+    """`count` payloads with as many of the steps as fit. A codeblock stops growing at a packet's size."""
+    entries = [(number, entry) for number, block in growth if len(entry := _entry(number, block)) < room]
+    low, high, best = 0, len(entries), [b""] * count
+    while low < high:
+        middle = (low + high + 1) // 2
+        if payloads := _best_fit(list(dict(entries[:middle]).values()), count, room - 1):
+            low, best = middle, payloads
+        else:
+            high = middle - 1
+    return [payload + b"\0" for payload in best]
+
+
+def unpack(cursor: Cursor, layout: Layout) -> Iterator[tuple[int, Block]]:
+    while number := cursor.varint():
+        fields = cursor.varint()
+        zero_planes, passes, length = fields & 31, fields >> 5 & 63, fields >> 11
+        if number > layout.block_count or not passes:
+            raise FormatError("a packet holds an impossible codeblock")
+        yield number - 1, Block(zero_planes, passes, cursor.take(length))
+
+
+def block_window(layout: Layout, band: Band, number: int) -> tuple[int, slice, slice]:
+    """Where a codeblock lies in its subband's array of (component, row, column)."""
+    row, column = divmod(number - band.first, band.columns)
+    side = 1 << layout.block_bits
+    return band.component, slice(row * side, (row + 1) * side), slice(column * side, (column + 1) * side)
+
+
+def fill_lowest_band(bands: Subbands, layout: Layout, lost: set[int], means: np.ndarray) -> None:
+    """In place: lost codeblocks of the lowest band from those around them, or else as the picture's mean."""
+    low = bands[layout.levels, LL]
+    known = np.ones(low.shape, bool)
+    for band in layout.bands[: layout.components]:
+        for number in lost.intersection(band.blocks):
+            known[block_window(layout, band, number)] = False
+    for plane, present, mean in zip(low, known, means, strict=True):
+        plane[...] = fill_holes(plane, present, mean * 2**layout.levels)
+
+
+def _entry(number: int, block: Block) -> bytes:
+    return varint(number + 1, len(block.data) << 11 | block.passes << 5 | block.zero_planes) + block.data
+
+
+def _best_fit(entries: list[bytes], count: int, room: int) -> list[bytes] | None:
+    """Largest first, each into the fullest packet that takes it."""
+    payloads = [b""] * count
+    free = [(room, number) for number in range(count)]
+    for entry in sorted(entries, key=len, reverse=True):
+        at = bisect_left(free, (len(entry), 0))
+        if at == len(free):
+            return None
+        left, number = free.pop(at)
+        payloads[number] += entry
+        insort(free, (left - len(entry), number))
+    return payloads

@@ -1,0 +1,30 @@
+"""What a scheme is: a picture to a coding, and any subset of its packets to a picture."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from PIL import Image
+
+from stillwire.common.packet import Coding, Received
+from stillwire.common.picture import Descriptor, Picture, Rendered
+from stillwire.common.spec import Spec
+
+Restorer = Callable[[Image.Image, float], Image.Image]  # (decoded picture, its noise level)
+
+
+def unrestored(image: Image.Image, level: float) -> Image.Image:
+    return image
+
+
+def any_picture(descriptor: Descriptor) -> None:
+    """Admit a picture of any size."""
+
+
+class Scheme(Protocol):
+    def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
+        """No packet of the coding is longer than `datagram_bytes`."""
+
+    def decode(
+        self, received: Received, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
+    ) -> Rendered:
+        """`prefix` is what came over TCP so far. `admit` may raise before memory is spent on pixels."""

@@ -1,0 +1,126 @@
+"""Su and Wah: interleaved descriptions, cut into segments that are each coded into one packet."""
+
+import math
+
+import numpy as np
+from PIL import Image
+
+from stillwire.common.binary import Cursor, sized, varint
+from stillwire.common.errors import FormatError
+from stillwire.common.j2k.codec import compress, decompress
+from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
+from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
+from stillwire.common.picture import Descriptor
+from stillwire.common.planes import from_planes, to_planes
+from stillwire.common.schemes.independent import Arrived, Independent, chosen, mean_bytes, mean_levels, require_room
+from stillwire.common.schemes.interface import Restorer, unrestored
+from stillwire.common.schemes.interleaving import description_size, padded, split
+from stillwire.common.schemes.orb_transform import DAMPINGS, prefilter, reconstruct
+
+_INVERSES = (None, *DAMPINGS)
+_TRIAL_ROWS = 256
+
+Box = tuple[int, int, int, int]
+
+
+def describe(image: Image.Image, count: int, room: int, descriptions: int, transform: str) -> list[bytes]:
+    planes = padded(to_planes(image), descriptions)
+    filtered = prefilter(planes, descriptions) if transform == "orb" else planes
+    pictures = [from_planes(part, image.mode) for part in split(filtered, descriptions)]
+    grid = _grid(pictures[0].size, count // descriptions)
+    shared = varint(*grid) + mean_bytes(planes, image.mode)
+    room = require_room(room - 3 - len(shared))
+    boxes = _boxes(pictures[0].size, *grid)
+    places = (_place(number, descriptions, len(boxes)) for number in range(descriptions * len(boxes)))
+    streams = [_code(pictures[description].crop(boxes[segment]), room) for description, segment in places]
+    inverse = 0
+    if transform == "orb":  # the inverse that gives the best picture when nothing is lost
+        decoded, _, _ = _decode(dict(enumerate(streams)), boxes, descriptions, pictures[0])
+        inverse = 1 + best_damping([to_planes(picture) for picture in decoded], planes)
+    return [bytes([descriptions // 4 << 4 | inverse]) + shared + sized(stream) for stream in streams]
+
+
+def best_damping(parts: list[np.ndarray], original: np.ndarray) -> int:
+    """Tried on the first component of a band through the middle."""
+    top = max(0, parts[0].shape[1] - _TRIAL_ROWS) // 2
+    parts = [part[:1, top : top + _TRIAL_ROWS] for part in parts]
+    scale, present = len(parts) // 2, [np.ones(parts[0].shape[1:], bool)] * len(parts)
+    wanted = original[:1, scale * top : scale * (top + _TRIAL_ROWS)]
+    return int(np.argmin([np.square(reconstruct(parts, present, damping) - wanted).sum() for damping in DAMPINGS]))
+
+
+def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
+    descriptor: Descriptor = arrived.descriptor
+
+    def read(cursor: Cursor) -> tuple[int, int, int, bytes]:
+        return cursor.byte(), cursor.varint(), cursor.varint(), cursor.take(COMPONENTS[descriptor.mode])
+
+    method, columns, rows, means = arrived.parameters(read)
+    descriptions, damping = chosen((2, 4), method >> 4), chosen(_INVERSES, method & 15)
+    size = description_size(descriptor.width, descriptor.height, descriptions)
+    if columns * rows * descriptions != arrived.count or columns > size[0] or rows > size[1]:
+        raise FormatError("the segments do not fit the picture")
+    mean = from_planes(mean_levels(means, descriptor.mode)[:, None, None], descriptor.mode)
+    streams = {number: cursor.sized() for number, cursor in arrived.payloads.items()}
+    blank = mean.resize(size, Image.Resampling.NEAREST)
+    pictures, present, level = _decode(streams, _boxes(size, columns, rows), descriptions, blank)
+    if restore is not unrestored:
+        pictures = [restore(picture, level) for picture in pictures]
+    planes = reconstruct([to_planes(picture) for picture in pictures], present, damping)
+    return from_planes(planes[:, : descriptor.height, : descriptor.width], descriptor.mode)
+
+
+def _place(number: int, descriptions: int, segments: int) -> tuple[int, int]:
+    """A packet's description and segment. Descriptions start apart, so one burst seldom takes a whole set."""
+    at, description = divmod(number, descriptions)
+    return description, (at + description * segments // descriptions) % segments
+
+
+def _layout(size: tuple[int, int], mode: str) -> Layout:
+    return Layout(*size, mode, natural_levels(*size, max(3, natural_levels(*size))))
+
+
+def _code(segment: Image.Image, room: int) -> bytes:
+    layout = _layout(segment.size, segment.mode)
+    return compress(segment, layout, [None if room > 2 * layout.raw_bytes + 100 else room - 2])[:room]
+
+
+def _decode(
+    streams: dict[int, bytes], boxes: list[Box], descriptions: int, blank: Image.Image
+) -> tuple[list[Image.Image], list[np.ndarray], float]:
+    """The descriptions, where each is present, and their typical noise level."""
+    pictures = [blank.copy() for _ in range(descriptions)]
+    present = [np.zeros(blank.size[::-1], bool) for _ in range(descriptions)]
+    levels = []
+    for number, data in streams.items():
+        description, segment = _place(number, descriptions, len(boxes))
+        left, top, right, bottom = boxes[segment]
+        layout = _layout((right - left, bottom - top), blank.mode)
+        stream = EmbeddedStream(layout, 1, data)
+        pictures[description].paste(decompress(stream.codestream(), layout), (left, top))
+        present[description][top:bottom, left:right] = True
+        levels.append(noise_level(layout, stream.blocks))
+    return pictures, present, float(np.median(levels))
+
+
+def _grid(size: tuple[int, int], segments: int) -> tuple[int, int]:
+    """Columns and rows that use nearly all the packets, with segments near square."""
+
+    def merit(grid: tuple[int, int]) -> float:
+        return math.log(grid[0] * grid[1]) - 0.04 * math.log(size[0] * grid[1] / (size[1] * grid[0])) ** 2
+
+    widest, tallest = max(1, size[0] // 4), max(1, size[1] // 4)
+    return max(((c, min(segments // c, tallest)) for c in range(1, min(segments, widest) + 1)), key=merit)
+
+
+def _boxes(size: tuple[int, int], columns: int, rows: int) -> list[Box]:
+    width, height = size
+    return [
+        (width * x // columns, height * y // rows, width * (x + 1) // columns, height * (y + 1) // rows)
+        for y in range(rows)
+        for x in range(columns)
+    ]
+
+
+_SCHEME = Independent(describe, rebuild)
+encode, decode = _SCHEME.encode, _SCHEME.decode

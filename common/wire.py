@@ -1,0 +1,49 @@
+"""What every datagram starts and ends with."""
+
+import enum
+import zlib
+
+from stillwire.common.errors import FormatError, VersionError
+
+MAGIC = 0x57
+VERSION = 1
+FRAME_BYTES = 6
+
+
+class Kind(enum.IntEnum):
+    NOTICE = 0  # the same in every version
+    REQUEST = 1
+    DATA = 2
+    STATUS = 3
+    SEALED = 4
+    LISTING = 7  # this and all above are packets; 8 + n is a picture in scheme n
+    PICTURE = 8
+
+
+def lead(kind: int) -> bytes:
+    return bytes([MAGIC, VERSION << 4 | kind])
+
+
+def frame(kind: int, body: bytes) -> bytes:
+    data = lead(kind) + body
+    return data + zlib.crc32(data).to_bytes(4)
+
+
+def kind_of(datagram: bytes) -> int:
+    if len(datagram) < FRAME_BYTES or datagram[0] != MAGIC:
+        raise FormatError("not a Stillwire datagram")
+    version, kind = divmod(datagram[1], 16)
+    if version != VERSION and kind != Kind.NOTICE:
+        raise VersionError(f"wire version {version}, but this release speaks version {VERSION}")
+    return kind
+
+
+def is_intact(datagram: bytes) -> bool:
+    return zlib.crc32(datagram[:-4]) == int.from_bytes(datagram[-4:])
+
+
+def unframe(datagram: bytes) -> tuple[int, bytes]:
+    # Checksum first: a damaged version byte is a lost packet, not another version.
+    if not is_intact(datagram):
+        raise FormatError("a damaged datagram")
+    return kind_of(datagram), datagram[2:-4]
