@@ -1,5 +1,7 @@
 """Every error that Stillwire raises on purpose."""
 
+import warnings
+
 
 class StillwireError(Exception):
     """The base of all Stillwire errors. Its text is one line that names the cause."""
@@ -41,3 +43,9 @@ def reason(error: BaseException) -> str:
 def printable(text: str) -> str:
     """Text from a peer or a file name, made safe for a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def warn_of(notes: list[str]) -> None:
+    """For a caller of the API who asked for an exact copy and cannot have one."""
+    for note in notes:
+        warnings.warn(f"not lossless: {note}", stacklevel=3)

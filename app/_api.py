@@ -1,0 +1,110 @@
+"""The public functions."""
+
+import math
+import os
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any
+
+from PIL import Image
+
+from stillwire.common import image_in
+from stillwire.common.address import parse_target
+from stillwire.common.coding import code, render, shot_packets
+from stillwire.common.errors import NothingToShowError, UsageError, warn_of
+from stillwire.common.packet import sort_packets
+from stillwire.common.spec import DEFAULT_PACKET_SIZE, Spec
+from stillwire.common.traces import planned_channel
+from stillwire.receiver.client import Client, Options, Watcher
+from stillwire.receiver.result import Result, Stats
+from stillwire.sender.daemon import Sender
+
+__all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "follow"]
+
+OnUpdate = Callable[[Image.Image], object]
+
+
+def encode(
+    image: image_in.Source,
+    packets: int | None = None,
+    packet_size: int = DEFAULT_PACKET_SIZE,
+    scheme: str = "layered",
+    loss: float | str | None = None,
+    burst: float | None = None,
+    *,
+    bpp: float | None = None,
+    size: int | str | None = None,
+    lossless: bool = False,
+    max_side: int | None = None,
+    channel: str | os.PathLike[str] | None = None,
+    keep_metadata: bool = False,
+    **options: Any,
+) -> list[bytes]:
+    """Code a picture into at most `packets` datagrams of at most `packet_size` bytes.
+
+    `loss` (default 0.1) and `burst` (default 2) say what to plan for. Without `packets`, as many
+    are made as `bpp`, `size` or `lossless` need. Further keywords are the scheme's options.
+    """
+    loss, burst = planned_channel(loss, burst, channel)
+    _check_options(options)
+    spec = Spec.from_keywords(
+        packets=packets,
+        packet_size=packet_size,
+        scheme=scheme,
+        loss=loss,
+        burst=burst,
+        bpp=bpp,
+        size=size,
+        lossless=lossless,
+        max_side=max_side,
+        single_shot=True,
+        **options,
+    )
+    picture = image_in.load(image, spec, image_in.Policy(keep_metadata=keep_metadata))
+    if spec.lossless and not spec.max_side:
+        warn_of(picture.descriptor.notes)
+    return shot_packets(code(picture, spec), spec)
+
+
+def decode(packets: Iterable[bytes], *, restore: bool = True) -> Image.Image:
+    """The best picture in any subset of packets. Damaged ones count as lost.
+
+    Of packets from several pictures, those of the picture with the most are used.
+    `info["complete"]` says whether more could add anything, and `info["notes"]` what the original lost.
+    """
+    try:
+        datagrams = [bytes(memoryview(packet)) for packet in packets]
+    except TypeError:
+        raise UsageError("decode takes a list of packets, each of them bytes") from None
+    if not (pictures := sort_packets(datagrams)):
+        raise NothingToShowError("nothing to show yet: no intact packet has arrived")
+    rendered = render(max(pictures, key=lambda each: len(each.payloads)), restore_by=math.inf if restore else None)
+    rendered.image.info.update(complete=rendered.complete, lossless=rendered.lossless, notes=rendered.descriptor.notes)
+    return rendered.image
+
+
+async def fetch(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> Result:
+    """Fetch "HOST[:PORT]/NAME". `options` are the flags of `stillwire get`, as keywords.
+
+    `on_update(picture)` is called at each improvement. At the `deadline` the best picture so far
+    is returned, with `complete` false.
+    """
+    endpoint, name = parse_target(target)
+    async with Client(endpoint, Options.from_keywords(**options)) as client:
+        return await client.fetch(name, _watcher(on_update))
+
+
+async def follow(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> AsyncIterator[Result]:
+    """Yield the newest picture of "HOST[:PORT]/FOLDER", or of a published name, each time it changes."""
+    endpoint, name = parse_target(target)
+    async with Client(endpoint, Options.from_keywords(**options)) as client:
+        async for result in client.follow(name, _watcher(on_update)):
+            yield result
+
+
+def _watcher(on_update: OnUpdate | None) -> Watcher:
+    return Watcher(on_picture=(lambda rendered: on_update(rendered.image)) if on_update else None)
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    for name in options.keys() & {"tcp_share", "alpha", "single_shot", "slow_link"}:
+        raise UsageError(f"encode has no option '{name}'")

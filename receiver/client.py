@@ -1,0 +1,233 @@
+"""Fetching, listing and following pictures from one sender."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from stillwire.common import units
+from stillwire.common.address import Endpoint, SocketAddress, is_numeric, resolve
+from stillwire.common.binary import text_bytes
+from stillwire.common.errors import ImageError, NotFoundError, NothingToShowError, StillwireError, TransferError, UsageError
+from stillwire.common.keys import read_key
+from stillwire.common.listing import Entry, read_listing
+from stillwire.common.messages import MAX_NAME_BYTES, Query, Want
+from stillwire.common.runtime import cancel
+from stillwire.common.spec import Spec
+from stillwire.common.traces import planned_channel
+from stillwire.receiver.gathering import Gathering, Transport
+from stillwire.receiver.link import Link, NoAnswer
+from stillwire.receiver.painter import OnPicture, Painter
+from stillwire.receiver.renderer import Renderer
+from stillwire.receiver.result import Result, Stats
+
+log = logging.getLogger("stillwire.receiver")
+
+MODES = ("udp", "hybrid", "tcp")
+_DEFAULT_TCP_SHARE, _DEFAULT_ALPHA = 0.5, 1.2
+_FOLLOW_PAUSE, _FOLLOW_RETRY, _FOLLOW_PATIENCE = 0.03, 0.2, 1.0
+
+
+@dataclass(frozen=True)
+class Options:
+    spec: Spec = field(default_factory=Spec)
+    transport: Transport = field(default_factory=Transport)
+    deadline: float | None = None
+    restore: bool = True
+    key: bytes | None = None
+
+    @classmethod
+    def from_keywords(
+        cls,
+        *,
+        mode: str | None = None,
+        tcp_share: Any = None,
+        alpha: Any = None,
+        repair: bool = True,
+        no_repair: bool = False,
+        loss: Any = None,
+        burst: Any = None,
+        channel: Any = None,
+        deadline: Any = None,
+        timeout: Any = None,
+        restore: bool = True,
+        no_restore: bool = False,
+        key_file: Any = None,
+        **coding: Any,
+    ) -> "Options":
+        if mode is None and (tcp_share is not None or alpha is not None):
+            mode = "hybrid"
+        if mode not in (None, *MODES):
+            raise UsageError(f"mode must be one of {', '.join(MODES)}, not '{mode}'")
+        if mode != "hybrid" and (tcp_share is not None or alpha is not None):
+            raise UsageError("tcp_share and alpha are for hybrid mode")
+        if mode == "hybrid":
+            tcp_share = _DEFAULT_TCP_SHARE if tcp_share is None else units.fraction(tcp_share)
+            alpha = _DEFAULT_ALPHA if alpha is None else alpha
+            mode = {0: "udp", 1: "tcp"}.get(tcp_share, mode)
+        loss, burst = planned_channel(loss, burst, channel)
+        single_shot = no_repair or not repair or coding.get("copies") not in (None, 1, "1")
+        spec = Spec.from_keywords(tcp_share=tcp_share, alpha=alpha, single_shot=single_shot, loss=loss, burst=burst, **coding)
+        hint = None if loss is None else spec.loss
+        if not single_shot:  # then loss changes only how much is sent, and one cached coding serves all
+            spec = replace(spec, loss=Spec.loss, burst=Spec.burst)
+        seconds = None if deadline is None else units.seconds(deadline)
+        patience = max(Transport.patience, seconds or 0) if timeout is None else units.seconds(timeout)
+        if seconds == 0 or patience == 0:
+            raise UsageError("a deadline or timeout must be more than 0")
+        return cls(spec, Transport(mode, hint, patience), seconds, restore and not no_restore, read_key(key_file))
+
+
+@dataclass
+class Watcher:
+    """Who wants to know how a fetch goes, and how to end it early."""
+
+    on_start: Callable[[Gathering], None] | None = None
+    on_picture: OnPicture | None = None
+    stop: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Client:
+    def __init__(self, endpoint: Endpoint, options: Options) -> None:
+        self._endpoint, self._options = endpoint, options
+        self._renderer = Renderer()
+        self._addresses: list[tuple[int, SocketAddress]] = []
+
+    async def __aenter__(self) -> Self:
+        endpoint = self._endpoint
+        self._addresses = resolve(endpoint) if is_numeric(endpoint.host) else await asyncio.to_thread(resolve, endpoint)
+        self._link = Link(endpoint, *self._addresses[0], self._options.key)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._link.close()
+        self._renderer.close()
+
+    async def fetch(self, name: str, watcher: Watcher) -> Result:
+        if not name:
+            raise UsageError(f"name a picture: {self._endpoint}/NAME ('stillwire ls {self._endpoint}' lists them)")
+        started = time.monotonic()
+        while True:
+            try:
+                result = await self._fetch(self._gathering(Want.PICTURE, name, self._options.transport), watcher, started)
+            except NoAnswer:
+                if not self._try_next_address():
+                    raise
+            else:
+                if result is None:
+                    raise NothingToShowError("nothing to show: too few packets arrived")
+                return result
+
+    async def list(self, folder: str) -> list[Entry]:
+        while True:
+            gathering = self._gathering(Want.LISTING, folder, self._options.transport)
+            try:
+                await gathering.run()
+            except NoAnswer:
+                if not self._try_next_address():
+                    raise
+            else:
+                return await asyncio.to_thread(read_listing, gathering.received, gathering.usable_prefix)
+
+    async def follow(self, name: str, watcher: Watcher) -> AsyncIterator[Result]:
+        """Each time asks for what is newest now, so nothing stale is ever queued. Outlives outages."""
+        if self._options.transport.mode not in (None, "udp"):
+            raise UsageError("following works over UDP only")
+        have, complaint, served = 0, "", False
+        while not watcher.stop.is_set():
+            route = self._link.route
+            patience = max(_FOLLOW_PATIENCE, 4 * route.rtt, 8 * route.gap) if route.token else self._options.transport.patience
+            gathering = self._gathering(Want.NEWEST, name, replace(self._options.transport, mode="udp", patience=patience), have)
+            pause = _FOLLOW_PAUSE
+            try:
+                result = await self._fetch(gathering, watcher, time.monotonic(), keep_if_cut=False)
+            except (TransferError, ImageError, NothingToShowError) as error:
+                if not served and (isinstance(error, NotFoundError) or type(error) is TransferError and not route.token):
+                    raise
+                if isinstance(error, NoAnswer):
+                    self._try_next_address()
+                if str(error) != complaint and not watcher.stop.is_set():
+                    log.warning("%s; still trying", complaint := str(error))
+                pause = 0 if isinstance(error, NoAnswer) and route.token else _FOLLOW_RETRY
+            else:
+                served, complaint = True, ""
+                if result:
+                    have, pause = gathering.picture_id, 0
+                    yield result
+            await asyncio.sleep(pause)
+
+    def _gathering(self, want: Want, name: str, transport: Transport, unless: int = 0) -> Gathering:
+        if len(text_bytes(name)) > MAX_NAME_BYTES or "\0" in name:
+            raise UsageError(f"a name can be at most {MAX_NAME_BYTES} bytes long, with no NUL")
+        return Gathering(self._link, Query(want, name, self._options.spec), transport, unless)
+
+    def _try_next_address(self) -> bool:
+        if self._link.heard.is_set() or len(self._addresses) == 1:
+            return False
+        self._link.close()
+        del self._addresses[0]
+        self._link = Link(self._endpoint, *self._addresses[0], self._options.key)
+        return True
+
+    async def _fetch(self, gathering: Gathering, watcher: Watcher, started: float, keep_if_cut: bool = True) -> Result | None:
+        """None if the sender had nothing (new) to send."""
+        deadline, junk = self._options.deadline, self._link.junk
+
+        def time_left() -> float | None:
+            return None if deadline is None else started + deadline - time.monotonic()
+
+        if watcher.on_start:
+            watcher.on_start(gathering)
+        painter = Painter(gathering, self._renderer, watcher.on_picture)
+        transfer, painting = asyncio.create_task(gathering.run()), asyncio.create_task(painter.follow())
+        stopped, restoring = asyncio.create_task(watcher.stop.wait()), None
+        try:
+            await asyncio.wait([transfer, painting, stopped], timeout=time_left(), return_when=asyncio.FIRST_COMPLETED)
+            if painting.done():
+                painting.result()  # an error in the caller's own callback
+            cut: BaseException | None = NothingToShowError("stopped" if stopped.done() else "the deadline passed")
+            if transfer.done():
+                cut = transfer.exception()
+            last_packet = None if cut else time.monotonic() - started
+            await cancel(transfer, painting)
+            if cut and (not isinstance(cut, StillwireError) or (isinstance(cut, NoAnswer) and not keep_if_cut)):
+                raise cut
+            await painter.finish()
+            finished = time.monotonic() - started
+            if painter.best is None:
+                if isinstance(cut, NothingToShowError):
+                    heard = gathering.link.heard.is_set() or gathering.prefix.answered.is_set()
+                    raise NothingToShowError(f"nothing to show yet: {cut}" + ("" if heard else f", with no answer from {self._endpoint}"))
+                if cut:
+                    raise cut
+                return None
+            left = time_left()
+            if self._options.restore and not stopped.done() and (left is None or left > 0):
+                restoring = asyncio.create_task(painter.restore(left))
+                await asyncio.wait([restoring, stopped], return_when=asyncio.FIRST_COMPLETED)
+                if restoring.done():
+                    restoring.result()
+        finally:
+            await cancel(transfer, painting, stopped, restoring)
+        best = painter.best
+        downloads = gathering.downloads
+        sent, received = sum(d.packets_sent for d in downloads), sum(d.packets_received for d in downloads)
+        stats = Stats(
+            mode=gathering.mode,
+            packet_size=gathering.query.spec.packet_size,
+            packets_sent=sent,
+            packets_received=received,
+            packets_lost=sent - received,
+            packets_duplicate=sum(download.duplicates for download in downloads),
+            junk_datagrams=self._link.junk - junk,
+            bytes_received=sum(download.bytes_received for download in downloads) + len(gathering.prefix.data),
+            picture_bytes=best.coded_bytes,
+            first_picture_s=painter.first_at and painter.first_at - started,
+            last_packet_s=last_packet,
+            complete_s=finished if best.complete else None,
+        )
+        why = [] if best.complete else [f"the picture is partial: {cut or 'packets were lost, and repair is off'}"]
+        name = best.descriptor.name if gathering.query.want == Want.NEWEST else gathering.query.name
+        return Result(name, stats, (*gathering.notes, *best.descriptor.notes, *why), best)

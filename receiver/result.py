@@ -1,0 +1,53 @@
+"""What a fetch returns."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from PIL import Image
+
+from stillwire.common import image_out
+from stillwire.common.picture import Rendered
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Times are in seconds from the start of the fetch, and None for what never happened."""
+
+    mode: str
+    packet_size: int
+    packets_sent: int
+    packets_received: int
+    packets_lost: int
+    packets_duplicate: int
+    junk_datagrams: int
+    bytes_received: int
+    picture_bytes: int
+    first_picture_s: float | None
+    last_packet_s: float | None
+    complete_s: float | None
+
+
+@dataclass(frozen=True)
+class Result:
+    name: str
+    stats: Stats
+    notes: tuple[str, ...]  # what was dropped from the original, and why a picture is partial
+    _rendered: Rendered = field(repr=False)
+
+    @property
+    def image(self) -> Image.Image:
+        return self._rendered.image
+
+    @property
+    def complete(self) -> bool:
+        return self._rendered.complete
+
+    @property
+    def lossless(self) -> bool:
+        """Complete, checked against the sender's hash, and with nothing of the original dropped."""
+        return self._rendered.lossless
+
+    def save(self, path: str | os.PathLike[str]) -> list[str]:
+        """Write atomically, in the format of the extension. Returns notes on what that format dropped."""
+        return image_out.save(self._rendered, Path(path)).notes

@@ -1,0 +1,95 @@
+"""The limits on transfers, on the request rate and on the bytes that transfers hold."""
+
+import ipaddress
+from collections import Counter
+from functools import lru_cache
+
+from stillwire.common.address import SocketAddress
+from stillwire.common.messages import Code
+from stillwire.common.rate_limit import Bucket, Buckets
+from stillwire.sender.coded import Coded, Refusal
+from stillwire.sender.settings import Settings
+
+_EVERYONE = ""
+
+
+def busy(cause: str) -> Refusal:
+    return Refusal(Code.BUSY, f"the sender is busy: {cause}")
+
+
+@lru_cache(maxsize=1024)
+def _network(host: str) -> str:
+    """One IPv6 customer has a whole /64."""
+    if ":" not in host:
+        return host
+    address = ipaddress.IPv6Address(host.partition("%")[0])
+    return str(address.ipv4_mapped or ipaddress.IPv6Network((address, 64), strict=False))
+
+
+class Usage(Counter[str]):
+    """An amount for each client and in all, that forgets clients who use nothing."""
+
+    def add(self, client: str, amount: int) -> None:
+        for key in (client, _EVERYONE):
+            self[key] += amount
+            if not self[key]:
+                del self[key]
+
+    @property
+    def overall(self) -> int:
+        return self[_EVERYONE]
+
+    def refusal(self, client: str, amount: int, each: int, in_all: int, what: str) -> Refusal | None:
+        if self[client] + amount > each:
+            return busy(f"this client is at its limit of {each} {what}")
+        return busy(f"it is at its limit of {in_all} {what}") if self.overall + amount > in_all else None
+
+
+class Admission:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.draining = False
+        self.transfers = Usage()
+        self._rate, self._client_rates = Bucket(settings.max_request_rate), Buckets(settings.max_client_request_rate)
+        self._holders: Counter[tuple[str, Coded]] = Counter()
+        self._held: Counter[str] = Counter()
+
+    def client_of(self, address: SocketAddress) -> str:
+        return f"{address[0]} {address[1]}" if self._settings.behind_proxy else _network(address[0])
+
+    def admit(self, client: str, now: float) -> Refusal | None:
+        """Unless it refuses, `leave` must follow."""
+        limits = self._settings
+        if self.draining:
+            return busy("it is shutting down")
+        if refusal := self.transfers.refusal(client, 1, limits.max_client_transfers, limits.max_transfers, "transfers"):
+            return refusal
+        if not self._client_rates.take(client, now):
+            return busy(f"this client is over its limit of {limits.max_client_request_rate} requests a second")
+        if not self._rate.take(now):
+            return busy(f"it is over its limit of {limits.max_request_rate} requests a second")
+        self.transfers.add(client, 1)
+        return None
+
+    def leave(self, client: str) -> None:
+        self.transfers.add(client, -1)
+
+    def hold(self, client: str, coded: Coded) -> Refusal | None:
+        """A picture counts once, however many transfers share it. Unless it refuses, `release` must follow."""
+        limits = {client: self._settings.max_client_active_bytes, _EVERYONE: self._settings.max_active_bytes}
+        for key, limit in limits.items():
+            if not self._holders[key, coded] and self._held[key] + coded.size > limit:
+                return busy(f"this transfer would pass its limit of {limit} bytes in progress")
+        for key in limits:
+            self._held[key] += 0 if self._holders[key, coded] else coded.size
+            self._holders[key, coded] += 1
+        return None
+
+    def release(self, client: str, coded: Coded) -> None:
+        for key in (client, _EVERYONE):
+            self._holders[key, coded] -= 1
+            if not self._holders[key, coded]:
+                del self._holders[key, coded]
+                self._held[key] -= coded.size
+                if not self._held[key]:
+                    del self._held[key]

@@ -1,0 +1,211 @@
+"""One-way sending: pictures pushed at a fixed rate, with no feedback."""
+
+import asyncio
+import errno
+import ipaddress
+import os
+import socket
+import struct
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from stillwire.common import image_in
+from stillwire.common.address import Endpoint, is_numeric, resolve, udp_socket
+from stillwire.common.coding import code
+from stillwire.common.errors import StillwireError, TransferError, UsageError, reason
+from stillwire.common.keys import Role, Sealer
+from stillwire.common.packet import Coding
+from stillwire.common.runtime import cancel
+from stillwire.common.spec import Spec
+from stillwire.common.worker import Worker
+from stillwire.sender.jobs import Unsettled, load_version
+from stillwire.sender.library import Library, Version
+
+_WATCH_SECONDS = 0.2
+_WATCH_REPEATS = 8  # with --watch and --repeat, this many of the newest pictures stay in turn
+_FRESH_SYMBOLS, _FRESH_SHOTS = 1 << 16, 8  # after the greater of these, --repeat starts over
+_CATCH_UP_SECONDS = 0.02
+_PASSING_ERRORS = (errno.ENOBUFS, errno.EAGAIN, errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN)
+
+
+class Transmitter:
+    """A paced socket. The rate counts IP and UDP headers."""
+
+    def __init__(self, to: Endpoint, bit_rate: float, key: bytes | None, interface: str | None, ttl: int | None) -> None:
+        family, self._address = resolve(to)[0]
+        self._to, self._bit_rate = to, bit_rate
+        self._header_bytes = 28 if family == socket.AF_INET else 48
+        self.sealer = Sealer(key, Role.ONE_WAY)
+        self.sent = 0
+        self._due = 0.0
+        self._udp = udp_socket(family)
+        try:
+            self._configure(ipaddress.ip_address(self._address[0]).is_multicast, interface, ttl)
+        except OSError as error:
+            self.close()
+            raise TransferError(f"cannot send by the interface '{interface}': {reason(error)}") from None
+
+    def _configure(self, multicast: bool, interface: str | None, ttl: int | None) -> None:
+        udp, six = self._udp, self._udp.family == socket.AF_INET6
+        level = socket.IPPROTO_IPV6 if six else socket.IPPROTO_IP
+        if ttl is not None:
+            hops = (socket.IPV6_UNICAST_HOPS, socket.IPV6_MULTICAST_HOPS) if six else (socket.IP_TTL, socket.IP_MULTICAST_TTL)
+            udp.setsockopt(level, hops[multicast], ttl)
+        if not six:
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        if not interface:
+            return
+        if is_numeric(interface) and not (multicast and not six):
+            udp.bind((interface, 0))
+        elif not multicast:
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(interface))
+        elif six:
+            udp.setsockopt(level, socket.IPV6_MULTICAST_IF, socket.if_nametoindex(interface))
+        elif is_numeric(interface):
+            udp.setsockopt(level, socket.IP_MULTICAST_IF, socket.inet_aton(interface))
+        else:
+            udp.setsockopt(level, socket.IP_MULTICAST_IF, struct.pack("8xi", socket.if_nametoindex(interface)))
+
+    async def send(self, packets: list[bytes]) -> None:
+        for packet in packets:
+            datagram = self.sealer.seal(packet)
+            now = time.monotonic()
+            self._due = max(self._due, now - _CATCH_UP_SECONDS) if self.sent else now
+            await asyncio.sleep(self._due - now if self._due - now > 0.001 else 0)
+            try:
+                self._udp.sendto(datagram, self._address)
+            except OSError as error:
+                if not self.sent or error.errno not in _PASSING_ERRORS:  # a link that was up may come back
+                    raise TransferError(f"cannot send to {self._to}: {reason(error)}") from None
+            self.sent += 1
+            self._due += 8 * (len(datagram) + self._header_bytes) / self._bit_rate
+
+    def close(self) -> None:
+        self._udp.close()
+
+
+@dataclass(eq=False)
+class _Item:
+    name: str
+    coding: Coding
+    next_number: int = 0
+    coded_at: float = field(default_factory=time.monotonic)
+
+
+def _code_version(root: str, version: Version, spec: Spec, policy: image_in.Policy, overhead: int) -> Coding:
+    return code(load_version(root, version, spec, policy, version.name), spec, overhead)
+
+
+class Broadcast:
+    """Sends each file once; with `repeat`, fresh symbols of each in turn whenever no new file waits."""
+
+    def __init__(
+        self, paths: list[Path], transmitter: Transmitter, spec: Spec, policy: image_in.Policy, watch: bool, repeat: bool
+    ) -> None:
+        self._transmitter, self._spec, self._policy = transmitter, spec, policy
+        self._watch, self._repeat = watch, repeat
+        self._folders = [Library(path) for path in paths if path.is_dir()]
+        self._files = [path for path in paths if not path.is_dir()]
+        if watch and not self._folders:
+            raise UsageError("--watch needs a folder")
+        self._seen: dict[tuple[str, str], Version] = {}
+        self._coded: asyncio.Queue[_Item | None] = asyncio.Queue(1)
+        self.failures = 0
+        self.on_sent: Callable[[str, int], None] = lambda name, packets: None
+        self.on_error: Callable[[StillwireError], None] = lambda error: None
+
+    async def run(self) -> None:
+        coder, repairer = Worker(__name__), Worker(__name__)
+        coding = asyncio.create_task(self._code_all(coder))
+        turns: deque[_Item] = deque()
+        try:
+            while True:
+                if turns and self._coded.empty():
+                    item = turns[0]
+                    turns.rotate(-1)
+                elif new := await self._coded.get():
+                    item = new
+                    if self._repeat:
+                        turns.append(item)
+                    if self._watch and len(turns) > _WATCH_REPEATS:
+                        turns.remove(min(turns, key=lambda each: each.coded_at))
+                else:
+                    await coding
+                    if not turns:
+                        return
+                    continue
+                await self._send_shot(item, repairer)
+        finally:
+            await cancel(coding)
+            coder.close()
+            repairer.close()
+
+    async def _send_shot(self, item: _Item, worker: Worker) -> None:
+        shot = item.coding.shot
+        start = item.next_number % (shot * max(_FRESH_SHOTS, _FRESH_SYMBOLS // shot))
+        packets = await worker.call(item.coding.packets, start, start + shot) * self._spec.copies
+        await self._transmitter.send(packets)
+        if not item.next_number:
+            self.on_sent(item.name, len(packets))
+        item.next_number += shot
+
+    async def _code_all(self, worker: Worker) -> None:
+        try:
+            for path in self._files:
+                await self._code_named(path, worker)
+            while await self._code_new(worker) or self._watch:
+                await asyncio.sleep(_WATCH_SECONDS)
+            if self._folders and not self._files and not self._seen:
+                raise StillwireError(f"there are no pictures in {self._folders[0].root}")
+        finally:
+            if not (task := asyncio.current_task()) or not task.cancelling():
+                await self._coded.put(None)
+
+    async def _code_named(self, path: Path, worker: Worker) -> None:
+        real = Path(os.path.realpath(path))
+        while True:
+            try:
+                version = Version.of(path.name, real.name, real.stat())
+            except OSError as error:
+                return self._fail(StillwireError(f"cannot read {path}: {reason(error)}"))
+            if await self._code(str(real.parent), version, worker):
+                return None
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    async def _code_new(self, worker: Worker) -> bool:
+        """Whether a file was still being written."""
+        waiting, present = False, set()
+        for library in self._folders:
+            versions = await asyncio.to_thread(library.pictures, "")
+            for version in sorted(versions, key=lambda v: (v.modified_ns, v.name)):
+                key = library.root, version.name
+                present.add(key)
+                known = self._seen.get(key)
+                if version.is_temporary or (known and known[:-1] == version[:-1]):  # chmod is no new picture
+                    continue
+                if await self._code(library.root, version, worker):
+                    self._seen[key] = version
+                else:
+                    waiting = True
+        self._seen = {key: version for key, version in self._seen.items() if key in present}
+        return waiting
+
+    async def _code(self, root: str, version: Version, worker: Worker) -> bool:
+        """Whether the file is dealt with, well or badly."""
+        overhead = self._transmitter.sealer.overhead
+        try:
+            coding = await worker.call(_code_version, root, version, self._spec, self._policy, overhead)
+        except Unsettled:
+            return False
+        except StillwireError as error:
+            self._fail(error)
+        else:
+            await self._coded.put(_Item(version.name, coding))
+        return True
+
+    def _fail(self, error: StillwireError) -> None:
+        self.failures += 1
+        self.on_error(error)

@@ -1,0 +1,195 @@
+"""From a query to a coded picture: files, live frames, the cache and the coding jobs."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from PIL import Image
+
+from stillwire.common.errors import ImageError, NotFoundError, StillwireError
+from stillwire.common.image_in import Policy
+from stillwire.common.listing import Entry
+from stillwire.common.messages import Code, Query, Want, name_digest
+from stillwire.common.runtime import cancel
+from stillwire.sender.admission import Usage, busy
+from stillwire.sender.cache import Cache
+from stillwire.sender.coded import Coded, Pending, Refusal
+from stillwire.sender.jobs import Order, Pool, Unsettled, code_entries, code_file, code_frame
+from stillwire.sender.library import Library, Version
+from stillwire.sender.settings import Settings
+
+log = logging.getLogger("stillwire.sender")
+
+_SETTLE_PATIENCE, _SETTLE_POLL = 12.0, 0.05
+_SLOW_FILE_BYTES, _SLOW_COMPACT_FILE_BYTES, _SLOW_FRAME_PIXELS = 1_500_000, 250_000, 2_000_000
+_COMPACT_SUFFIXES = (".jpg", ".jpeg", ".mpo", ".heic", ".heif", ".avif", ".webp")
+_STRANGERS = "unvalidated"
+
+_parse = lru_cache(maxsize=256)(Query.parse)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A picture that a program published."""
+
+    name: str
+    image: Image.Image = field(repr=False)
+    published: float = field(default_factory=time.time)
+    version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
+
+
+@dataclass(eq=False)
+class Job(Pending):
+    task: "asyncio.Task[Coded | Refusal]" = field(init=False)
+
+
+class Catalog:
+    def __init__(self, library: Library | None, settings: Settings, envelope_bytes: int, frames: dict[str, Frame]) -> None:
+        self.cache = Cache(settings.cache_size)
+        self.jobs: dict[tuple[bytes, object], Job] = {}
+        self.counts: Counter[str] = Counter()
+        self.on_done: Callable[[Pending, Coded | Refusal], None] | None = None
+        self._library, self._settings, self._envelope_bytes, self._frames = library, settings, envelope_bytes, frames
+        self._usage = Usage()
+        self._pool = Pool()
+
+    async def close(self) -> None:
+        await cancel(*(job.task for job in self.jobs.values()))
+        self._pool.close()
+
+    def peek(self, query: bytes) -> Coded | None:
+        try:
+            parsed = _parse(query)
+        except StillwireError:
+            return None
+        if (subject := self._at_hand(parsed)) is None:
+            return None
+        coded = self.cache.get(query, _key(subject))
+        if coded is None and not self.jobs:  # a head start of one round trip, but only with idle hands
+            self.obtain(query, 0, _STRANGERS)
+        return coded
+
+    def obtain(self, query: bytes, picture_id: int, client: str) -> Coded | Refusal | Job:
+        try:
+            parsed = _parse(query)
+        except StillwireError as error:
+            return Refusal(Code.BAD_REQUEST, str(error))
+        coded = self.cache.with_id(query, picture_id)
+        subject = None if coded else self._at_hand(parsed)
+        if coded := coded or (self.cache.get(query, _key(subject)) if subject else None):
+            self.counts["cache_hits"] += 1
+            return coded
+        key, limits = (query, _key(subject)), self._settings
+        if key not in self.jobs:
+            if refusal := self._usage.refusal(client, 1, limits.max_client_jobs, limits.max_jobs, "coding jobs"):
+                return refusal
+            job = self.jobs[key] = Job(slow=_is_slow(subject, parsed))
+            job.task = asyncio.create_task(self._run(job, key, parsed, client))
+            self._usage.add(client, 1)
+        return self.jobs[key]
+
+    def _at_hand(self, query: Query) -> Frame | Version | None:
+        """What a query names, where that takes no search."""
+        if query.want == Want.LISTING:
+            return None
+        return self._frames.get(query.name) or (self._library.version(query.name) if self._library else None)
+
+    async def _run(self, job: Job, key: tuple[bytes, object], query: Query, client: str) -> Coded | Refusal:
+        outcome: Coded | Refusal
+        try:
+            outcome = await self._produce(key[0], query)
+        except StillwireError as error:
+            codes = {NotFoundError: Code.NOT_FOUND, ImageError: Code.BAD_PICTURE}
+            outcome = Refusal(codes.get(type(error), Code.BAD_REQUEST), str(error))
+        except Exception:
+            log.exception("coding %r failed", query.name)
+            outcome = Refusal(Code.BAD_PICTURE, "the sender failed to code this picture")
+        finally:
+            del self.jobs[key]
+            self._usage.add(client, -1)
+        if self.on_done:
+            self.on_done(job, outcome)
+        return outcome
+
+    async def _produce(self, raw: bytes, query: Query) -> Coded | Refusal:
+        policy = Policy(self._settings.max_pixels, self._settings.keep_metadata)
+        order = Order(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "")
+        if query.want == Want.LISTING:
+            coded = await self._pool.run(False, code_entries, await self._entries(query.name), order)
+            self.cache.put(raw, coded.picture_id, coded)
+            return coded
+        give_up = time.monotonic() + _SETTLE_PATIENCE
+        while time.monotonic() < give_up:
+            if (subject := self._at_hand(query) or await self._search(query)) is None:
+                return Refusal(Code.UNCHANGED, "")
+            if cached := self.cache.get(raw, _key(subject)):
+                return cached
+            if query.want == Want.NEWEST:
+                order = replace(order, name=subject.name)
+            try:
+                coded = await self._code(subject, order, _is_slow(subject, query))
+            except Unsettled:
+                await asyncio.sleep(_SETTLE_POLL)
+                continue
+            self.cache.put(raw, _key(subject), coded)
+            return coded
+        return busy(f"'{query.name}' is still being written")
+
+    async def _code(self, subject: Frame | Version, order: Order, slow: bool) -> Coded:
+        started = time.monotonic()
+        if isinstance(subject, Frame):
+            coded = await self._pool.run(slow, code_frame, subject.image, order)
+        else:
+            assert self._library
+            coded = await self._pool.run(slow, code_file, self._library.root, subject, order)
+        self.counts["pictures_coded"] += 1
+        log.debug("coded %r in %.0f ms", subject.name, 1000 * (time.monotonic() - started))
+        return coded
+
+    async def _search(self, query: Query) -> Frame | Version | None:
+        frames = list(self._frames.values())
+        if frame := next((frame for frame in frames if name_digest(frame.name) == query.name), None):
+            return frame
+        following = query.want == Want.NEWEST
+        newest_frame = max(self._frames_in(query.name), key=lambda f: f.published, default=None) if following else None
+        try:
+            if self._library is None:
+                raise NotFoundError(f"no such picture '{query.name}'")
+            found = await asyncio.to_thread(self._library.newest if following else self._library.find, query.name)
+        except NotFoundError:
+            if newest_frame or (following and self._library is None):  # it may yet be published
+                return newest_frame
+            raise
+        return newest_frame if newest_frame and (not found or newest_frame.published > found.modified_ns / 1e9) else found
+
+    async def _entries(self, folder: str) -> list[Entry]:
+        live = [Entry(frame.name, 0, int(frame.published)) for frame in self._frames_in(folder)]
+        try:
+            files = await asyncio.to_thread(self._library.entries, folder) if self._library else []
+        except NotFoundError:
+            if not live:
+                raise
+            files = []
+        return live + [entry for entry in files if entry.name not in self._frames] if live else files
+
+    def _frames_in(self, folder: str) -> list[Frame]:
+        start = folder.rstrip("/") + "/" if folder else ""
+        return [frame for name, frame in sorted(self._frames.copy().items()) if name.startswith(start)]
+
+
+def _key(subject: Frame | Version | None) -> object:
+    return subject.version if isinstance(subject, Frame) else subject
+
+
+def _is_slow(subject: Frame | Version | None, query: Query) -> bool:
+    """A guess from a file's size, since the event loop must not open it."""
+    if subject is None or query.spec.thumbnail:
+        return False
+    if isinstance(subject, Frame):
+        return subject.image.width * subject.image.height > _SLOW_FRAME_PIXELS
+    compact = subject.name.lower().endswith(_COMPACT_SUFFIXES)
+    return subject.size > (_SLOW_COMPACT_FILE_BYTES if compact else _SLOW_FILE_BYTES)

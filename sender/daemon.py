@@ -1,0 +1,148 @@
+"""The sender's sockets and timers."""
+
+import asyncio
+import ipaddress
+import os
+import socket
+import time
+from typing import Any, Self
+
+import numpy as np
+from PIL import Image
+
+from stillwire.common import datagrams
+from stillwire.common.address import DEFAULT_PORT, Endpoint, bind_pair
+from stillwire.common.binary import text_bytes
+from stillwire.common.errors import UsageError
+from stillwire.common.image_in import image_from_array
+from stillwire.common.keys import KeyFile, derive, read_key, seal_overhead
+from stillwire.common.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
+from stillwire.sender.catalog import Catalog, Frame
+from stillwire.sender.coded import Coded, Pending, Refusal
+from stillwire.sender.core import SenderCore
+from stillwire.sender.library import Library
+from stillwire.sender.settings import Settings
+from stillwire.sender.tcp import TcpService
+from stillwire.sender.tokens import Tokens
+from stillwire.sender.transfer import Peer
+
+_READS_IN_A_ROW = 64  # then timers and other sockets get a turn
+
+
+class Daemon:
+    """A running sender. `secret` signs address tokens; `shared` lets other processes bind the port too."""
+
+    def __init__(
+        self, library: Library | None, settings: Settings, key: bytes | None, secret: bytes, frames: dict[str, Frame]
+    ) -> None:
+        self._library, self._settings, self._key, self._secret, self._frames = library, settings, key, secret, frames
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = 0.0
+
+    async def start(self, endpoint: Endpoint, shared: bool = False) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._udp, listener = await asyncio.to_thread(bind_pair, endpoint, shared=shared)
+        host, port = self._udp.getsockname()[:2]
+        self.endpoint = Endpoint(host, port)
+        datagrams.forbid_fragments(self._udp)
+        if ipaddress.ip_address(host).is_unspecified:
+            datagrams.report_destinations(self._udp)
+        self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
+        self.core = SenderCore(self.catalog, self._settings, Tokens(derive(self._secret, b"tokens")), self._key, self._send)
+        self.catalog.on_done = self._on_coded
+        self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)
+        self._server = await asyncio.start_server(self.tcp.accept, sock=listener, backlog=socket.SOMAXCONN)
+        self._loop.add_reader(self._udp, self._read)
+
+    async def drain(self) -> None:
+        """Refuse new transfers, and give those running time to end."""
+        self.core.admission.draining = True
+        give_up = time.monotonic() + self._settings.drain_timeout
+        while self.core.admission.transfers.overall and time.monotonic() < give_up:
+            await asyncio.sleep(0.02)
+
+    async def close(self) -> None:
+        self._loop.remove_reader(self._udp)
+        self._server.close()
+        self.catalog.on_done = None
+        if self._timer:
+            self._timer.cancel()
+        self._udp.close()
+        await self.tcp.close()
+        await self.catalog.close()
+
+    def _read(self) -> None:
+        for _ in range(_READS_IN_A_ROW):
+            try:
+                datagram, ancillary, _, address = self._udp.recvmsg(datagrams.MAX_DATAGRAM, datagrams.ANCILLARY_BYTES)
+            except OSError:
+                break
+            self.core.receive(datagram, Peer(address, datagrams.answer_from(ancillary)), time.monotonic())
+        self._poll()
+
+    def _send(self, datagram: bytes, peer: Peer) -> None:
+        try:
+            self._udp.sendmsg([datagram], peer.reply_from, 0, peer.address)
+        except OSError:  # a full buffer or too large for the path: to the protocol, one more loss
+            self.core.counts["send_errors"] += 1
+
+    def _on_coded(self, job: Pending, outcome: Coded | Refusal) -> None:
+        self.core.resolve(job, outcome, time.monotonic())
+        self._poll()
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._poll()
+
+    def _poll(self) -> None:
+        due = self.core.poll(time.monotonic())
+        if due is not None and (self._timer is None or due < self._timer_due):
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = due
+            self._timer = self._loop.call_later(max(0.001, due - time.monotonic()), self._on_timer)
+
+
+class Sender:
+    """Serves the pictures in `folder`, and any that are published, while its `async with` block runs.
+
+    Further keywords are the settings of `stillwire serve`, such as `rate="2Mbit"` or `cache_size="1GB"`.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str] | None = None,
+        host: str = "127.0.0.1",
+        port: int = DEFAULT_PORT,
+        *,
+        key_file: KeyFile = None,
+        secret_file: KeyFile = None,
+        **settings: Any,
+    ) -> None:
+        if not isinstance(port, int) or not 0 <= port <= 65535:
+            raise UsageError(f"{port!r} is not a port from 0 to 65535")
+        key = read_key(key_file)
+        self._endpoint = Endpoint(host.strip("[]"), port)
+        self._frames: dict[str, Frame] = {}
+        library = None if folder is None else Library(folder)
+        secret = read_key(secret_file) or key or os.urandom(32)
+        self._daemon = Daemon(library, Settings.from_keywords(**settings), key, secret, self._frames)
+
+    @property
+    def port(self) -> int:
+        """The UDP and TCP port, which is known once started if 0 was asked for."""
+        return self._endpoint.port
+
+    def publish(self, name: str, frame: np.ndarray | Image.Image) -> None:
+        """Serve a copy of `frame` as `name`, in place of the last. It is coded only when asked for."""
+        if not name or "\0" in name or len(text_bytes(name)) > MAX_NAME_BYTES:
+            raise UsageError(f"{name!r} cannot be a picture's name")
+        self._frames[name] = Frame(name, frame.copy() if isinstance(frame, Image.Image) else image_from_array(frame))
+
+    async def __aenter__(self) -> Self:
+        await self._daemon.start(self._endpoint)
+        self._endpoint = self._daemon.endpoint
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._daemon.close()

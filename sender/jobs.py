@@ -1,0 +1,113 @@
+"""The coding work that runs in worker processes, and the pool of them."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from PIL import Image
+
+from stillwire.common import image_in
+from stillwire.common.coding import code
+from stillwire.common.errors import ImageError, NotFoundError, UsageError, reason
+from stillwire.common.files import being_written
+from stillwire.common.listing import Entry, code_listing
+from stillwire.common.picture import Picture
+from stillwire.common.spec import Spec
+from stillwire.common.units import show_bytes
+from stillwire.common.worker import Worker
+from stillwire.sender.coded import Coded
+from stillwire.sender.library import Version, open_inside
+
+T = TypeVar("T")
+
+_NICENESS = 10  # sending what is cached comes before coding what is not
+_MAX_WORKERS = 4
+
+
+class Unsettled(Exception):
+    """The file is being written, or changed while it was read."""
+
+
+@dataclass(frozen=True)
+class Order:
+    spec: Spec
+    policy: image_in.Policy
+    envelope_bytes: int
+    max_bytes: int
+    name: str  # to send with the picture, if any
+
+
+def load_version(root: str, version: Version, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
+    """Exactly this version of the file, whole."""
+    try:
+        with open_inside(root, version.path) as file:
+
+            def check() -> None:
+                if Version.of(version.name, version.path, os.fstat(file.fileno())) != version:
+                    raise Unsettled
+
+            if being_written(file.fileno()):
+                raise Unsettled
+            check()
+            try:
+                return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+            finally:
+                check()
+    except FileNotFoundError:
+        raise NotFoundError(f"no such picture '{version.name}'") from None
+    except OSError as error:
+        raise ImageError(f"cannot read '{version.name}': {reason(error)}") from None
+
+
+def code_file(root: str, version: Version, order: Order) -> Coded:
+    return _stock(load_version(root, version, order.spec, order.policy, order.name), order)
+
+
+def code_frame(frame: Image.Image, order: Order) -> Coded:
+    return _stock(image_in.load(frame, order.spec, order.policy, order.name), order)
+
+
+def code_entries(entries: list[Entry], order: Order) -> Coded:
+    datagram_bytes = order.spec.packet_size - order.envelope_bytes
+    return Coded.stocked(code_listing(entries, datagram_bytes, order.spec.tcp_share == 1), Spec())
+
+
+def _stock(picture: Picture, order: Order) -> Coded:
+    spec, over = order.spec, UsageError(f"that is over the sender's limit of {show_bytes(order.max_bytes)} a picture")
+    if spec.packets * spec.packet_size > order.max_bytes:
+        raise over
+    coding = code(picture, spec, order.envelope_bytes)
+    width = sum(level.width for level in coding.levels)
+    if max(len(coding.stream) + len(coding.prefix), coding.shot * width / 3) > order.max_bytes:
+        raise over
+    return Coded.stocked(coding, spec)
+
+
+class Pool:
+    """Slow jobs leave one worker free, so that they cannot hold up thumbnails and small pictures."""
+
+    def __init__(self) -> None:
+        count = min(max(2, os.cpu_count() or 1), _MAX_WORKERS)
+        self._workers = [Worker(__name__, _NICENESS) for _ in range(count)]
+        self._idle: asyncio.LifoQueue[Worker] = asyncio.LifoQueue()
+        self._slow_places = asyncio.Semaphore(count - 1)
+        for worker in self._workers:
+            self._idle.put_nowait(worker)
+        for worker in self._workers[-2:]:
+            worker.start()
+
+    async def run(self, slow: bool, function: Callable[..., T], *arguments: Any) -> T:
+        if slow:
+            async with self._slow_places:
+                return await self.run(False, function, *arguments)
+        worker = await self._idle.get()
+        try:
+            return await worker.call(function, *arguments)
+        finally:
+            self._idle.put_nowait(worker)
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.close()

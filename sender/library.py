@@ -1,0 +1,176 @@
+"""The served folder: which names lead to which files, and never to one outside it."""
+
+import difflib
+import os
+import stat
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import BinaryIO, NamedTuple
+
+from stillwire.common.errors import NotFoundError, StillwireError, reason
+from stillwire.common.files import being_written
+from stillwire.common.image_formats import SIGNATURE_BYTES, looks_like_picture
+from stillwire.common.listing import Entry
+from stillwire.common.messages import name_digest
+
+_SUGGESTION_CANDIDATES = 5000
+_UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")
+
+
+class Version(NamedTuple):
+    """One state of one file."""
+
+    name: str
+    path: str  # within the folder, with links resolved
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+    @classmethod
+    def of(cls, name: str, path: str, status: os.stat_result) -> "Version":
+        return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+    @property
+    def is_temporary(self) -> bool:
+        """Named as programs name a file that they will rename when it is done."""
+        return self.name.endswith(_UNFINISHED_SUFFIXES)
+
+
+def open_inside(root: str, path: str) -> BinaryIO:
+    """Following no link on the way, so that one swapped in after the check cannot lead outside."""
+    descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        for part in path.split("/"):
+            # Non-blocking, since opening a named pipe would otherwise wait for a writer.
+            inner = os.open(part, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor)
+            os.close(descriptor)
+            descriptor = inner
+        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+            raise FileNotFoundError("not a file")
+    except OSError:
+        os.close(descriptor)
+        raise
+    return open(descriptor, "rb")
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+class Library:
+    """`version` is quick. The other methods walk the folder, and belong in a thread."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.root = os.path.realpath(folder)
+        try:
+            os.scandir(self.root).close()
+        except OSError as error:
+            raise StillwireError(f"cannot serve {os.fsdecode(folder)}: {reason(error)}") from None
+        self._sniffed: dict[str, tuple[Version, bool]] = {}
+
+    def version(self, name: str) -> Version | None:
+        with suppress(OSError, ValueError):
+            if path := self._resolve(name):
+                status = os.stat(os.path.join(self.root, path))
+                return Version.of(name, path, status) if stat.S_ISREG(status.st_mode) else None
+        return None
+
+    def find(self, name: str) -> Version:
+        """Also by the name's other Unicode form or its digest. Otherwise the error suggests a near one."""
+        if found := self.version(name):
+            return found
+        wanted, names = _composed(name), {}
+        for version in self._walk(""):
+            if wanted == (name_digest(version.name) if name.startswith("\0") else _composed(version.name)):
+                return version
+            if len(names) < _SUGGESTION_CANDIDATES:
+                names[_composed(version.name).casefold()] = version
+        if name.startswith("\0"):
+            raise NotFoundError("no such picture")
+        if self._folder(name) is not None:
+            raise NotFoundError(f"'{name}' is a folder: name a picture in it, or use --follow")
+        wanted = wanted.casefold()[:200]
+        same_stem = [key for key in names if wanted in (key.rpartition(".")[0], key.rpartition("/")[2])]
+        for key in (*same_stem, *difflib.get_close_matches(wanted, names, 3, 0.7)):
+            if self._is_picture(names[key]):
+                raise NotFoundError(f"no such picture '{name}'; did you mean '{names[key].name}'?")
+        raise NotFoundError(f"no such picture '{name}'")
+
+    def entries(self, folder: str) -> list[Entry]:
+        pictures = self.pictures(folder)
+        return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
+
+    def pictures(self, folder: str) -> list[Version]:
+        versions = list(self._walk(self._existing_folder(folder)))
+        if not folder:  # forget files that are gone
+            self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
+        return [version for version in versions if self._is_picture(version)]
+
+    def newest(self, name: str) -> Version | None:
+        """The file of that name, or the last finished picture in the folder of that name."""
+        if self._folder(name) is None:
+            return self.find(name)
+        versions = sorted(self._walk(self._existing_folder(name)), key=lambda v: (v.modified_ns, v.name), reverse=True)
+        return next((v for v in versions if self._is_finished(v) and self._sniff(v)), None)
+
+    def _is_finished(self, version: Version) -> bool:
+        try:
+            with open_inside(self.root, version.path) as file:
+                return not being_written(file.fileno()) and not version.is_temporary
+        except OSError:
+            return False
+
+    def _resolve(self, name: str) -> str | None:
+        """Hidden files and folders are not served, which also rules out "." and ".."."""
+        if any(not part or part.startswith(".") for part in name.split("/")):
+            return None
+        real, inside = os.path.realpath(os.path.join(self.root, name)), os.path.join(self.root, "")
+        path = real[len(inside) :]
+        return path if real.startswith(inside) and "/." not in "/" + path else None
+
+    def _folder(self, name: str) -> str | None:
+        if not (name := name.rstrip("/")):
+            return ""
+        for form in (name, _composed(name), unicodedata.normalize("NFD", name)):
+            with suppress(OSError, ValueError):
+                if (path := self._resolve(form)) and os.path.isdir(os.path.join(self.root, path)):
+                    return form
+        return None
+
+    def _existing_folder(self, name: str) -> str:
+        if (folder := self._folder(name)) is None:
+            raise NotFoundError(f"no such folder '{name}'")
+        return folder
+
+    def _walk(self, folder: str) -> Iterator[Version]:
+        """Links to files are followed while they stay inside. Links to folders are not, since they can loop."""
+        folders = [(folder, self._resolve(folder) or "")]
+        while folders:
+            name, path = folders.pop()
+            with suppress(OSError), os.scandir(os.path.join(self.root, path)) as entries:
+                for entry in entries:
+                    if entry.name.startswith("."):
+                        continue
+                    inner = os.path.join(name, entry.name), os.path.join(path, entry.name)
+                    with suppress(OSError):
+                        if entry.is_symlink():
+                            yield from filter(None, [self.version(inner[0])])
+                        elif entry.is_dir():
+                            folders.append(inner)
+                        elif entry.is_file():
+                            yield Version.of(*inner, entry.stat())
+
+    def _is_picture(self, version: Version) -> bool:
+        known = self._sniffed.get(version.name)
+        if not known or known[0] != version:
+            known = self._sniffed[version.name] = version, self._sniff(version)
+        return known[1]
+
+    def _sniff(self, version: Version) -> bool:
+        try:
+            with open_inside(self.root, version.path) as file:
+                return looks_like_picture(file.read(SIGNATURE_BYTES))
+        except OSError:
+            return False

@@ -1,0 +1,60 @@
+"""All transfers to one client: one congestion controller, one pacer, turns taken fairly. No I/O."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from stillwire.sender.coded import Coded
+from stillwire.sender.congestion import START_BURST, START_GAP, Controller
+from stillwire.sender.settings import Settings
+from stillwire.sender.transfer import Transfer
+
+_SILENCE_SECONDS = 1.0
+_TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up for
+_IP_AND_UDP_BYTES = 48
+
+
+class Path:
+    def __init__(self, settings: Settings, envelope_bytes: int, rtt: float, now: float) -> None:
+        self.controller = Controller(rtt, now)
+        self.transfers = 0
+        self.timer: float | None = None
+        self._fixed, self._bit_rate = settings.pacing == "fixed", settings.rate
+        self._overhead = envelope_bytes + _IP_AND_UDP_BYTES
+        self._turns: deque[Transfer] = deque()
+        self._queued: set[Transfer] = set()
+        self._next_burst = now
+
+    def offer(self, transfer: Transfer) -> None:
+        if transfer not in self._queued:
+            self._queued.add(transfer)
+            self._turns.append(transfer)
+
+    def next_burst(self) -> float | None:
+        """When to call `bursts` again. None while only feedback can change anything."""
+        return self._next_burst if self._turns and self._room() > 0 else None
+
+    def bursts(self, now: float) -> Iterator[tuple[Transfer, Coded, range]]:
+        """The sequence numbers to send now."""
+        controller = self.controller
+        while self._turns and self._next_burst <= now and (room := self._room()) > 0:
+            transfer = self._turns.popleft()
+            wanted, coded = transfer.wanted, transfer.outcome
+            silent = now - transfer.heard_at > max(_SILENCE_SECONDS, 3 * controller.rtt)
+            if not wanted or silent or not isinstance(coded, Coded):
+                self._queued.discard(transfer)
+                continue
+            rate = START_BURST / START_GAP if self._fixed else controller.rate
+            if self._bit_rate:
+                rate = min(rate, self._bit_rate / 8 / (coded.packet_bytes + self._overhead))
+            # Pairs at the least: their spacing tells the client the link's speed.
+            count = min(wanted, room, max(2, min(START_BURST, round(rate * START_GAP))))
+            sequences = range(transfer.next_sequence, transfer.next_sequence + count)
+            transfer.next_sequence += count
+            transfer.flight.extend((sequence, now) for sequence in sequences)
+            controller.on_sent(count, wanted > count or bool(self._turns))
+            self._next_burst = max(self._next_burst, now - _TIMER_SLACK) + count / rate
+            self._turns.append(transfer)
+            yield transfer, coded, sequences
+
+    def _room(self) -> int:
+        return START_BURST if self._fixed else int(self.controller.window) - self.controller.in_flight

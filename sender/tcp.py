@@ -1,0 +1,114 @@
+"""The sender's TCP side: one request, answered by the coding's prefix."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from stillwire.common.keys import Role, Sealer
+from stillwire.common.messages import Code, Data, Notice, Request, Status
+from stillwire.common.runtime import cancel
+from stillwire.common.tcp_frames import framed, read_frame
+from stillwire.sender.admission import Usage
+from stillwire.sender.catalog import Catalog, Job
+from stillwire.sender.coded import Coded, Refusal
+from stillwire.sender.core import SenderCore
+from stillwire.sender.settings import Settings
+
+_PIECE_BYTES = 1400  # about a segment, so that a stalled stream shows all that came
+_PIECES_BETWEEN_YIELDS = 64
+_HEARTBEAT_SECONDS = 2.0
+_REFUSAL_PATIENCE = 1.0
+
+
+class TcpService:
+    def __init__(self, core: SenderCore, catalog: Catalog, settings: Settings, key: bytes | None) -> None:
+        self.connections = Usage()
+        self._core, self._catalog, self._settings, self._key = core, catalog, settings, key
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._streams = Usage()
+
+    def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if not (address := writer.get_extra_info("peername")) or len(self._tasks) >= 2 * self._settings.max_connections:
+            writer.transport.abort()  # no room even to say no
+            return
+        task = asyncio.create_task(self._serve(reader, writer, self._core.admission.client_of(address)))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def close(self) -> None:
+        await cancel(*self._tasks)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, client: str) -> None:
+        limits = self._settings
+        refusal = self.connections.refusal(client, 1, limits.max_client_connections, limits.max_connections, "connections")
+        share = 0 if refusal else 1
+        self.connections.add(client, share)
+        try:
+            with suppress(OSError, EOFError):
+                async with asyncio.timeout(_REFUSAL_PATIENCE if refusal else limits.idle_timeout):
+                    request = self._core.gate.open(await read_frame(reader))
+                if isinstance(request, Notice):
+                    writer.write(framed(request.to_bytes()))
+                elif request:
+                    await self._answer(request, writer, client, refusal)
+                writer.close()
+                async with asyncio.timeout(limits.idle_timeout):
+                    await writer.wait_closed()
+        finally:
+            self.connections.add(client, -share)
+            writer.transport.abort()
+
+    async def _answer(self, request: Request, writer: asyncio.StreamWriter, client: str, refusal: Refusal | None) -> None:
+        admission, counts, sealer = self._core.admission, self._core.counts, Sealer(self._key, Role.SENDER)
+
+        def send(message: Data | Status) -> None:
+            if writer.is_closing():
+                raise ConnectionResetError
+            data = framed(sealer.seal(message.to_bytes()))
+            counts["bytes_sent"] += len(data)
+            writer.write(data)
+
+        if not (refusal := refusal or admission.admit(client, time.monotonic())):
+            counts["transfers_started"] += 1
+            try:
+                outcome = await self._obtain(request, client, send)
+                if isinstance(outcome, Refusal):
+                    refusal = outcome
+                elif not (refusal := admission.hold(client, outcome)):
+                    try:
+                        await self._stream(request, outcome, writer, client, send)
+                    finally:
+                        admission.release(client, outcome)
+                    counts["transfers_finished"] += 1
+            finally:
+                admission.leave(client)
+        if refusal:
+            counts["refusals"] += 1
+            send(Status(request.transfer, request.serial, refusal.code, text=refusal.text))
+
+    async def _obtain(self, request: Request, client: str, send: Callable[[Status], None]) -> Coded | Refusal:
+        outcome = self._catalog.obtain(request.query, request.picture_id, client)
+        if not isinstance(outcome, Job):
+            return outcome
+        while not outcome.task.done():
+            send(Status(request.transfer, request.serial, Code.CODING))
+            await asyncio.wait([outcome.task], timeout=_HEARTBEAT_SECONDS)
+        return outcome.task.result()
+
+    async def _stream(
+        self, request: Request, coded: Coded, writer: asyncio.StreamWriter, client: str, send: Callable[[Data | Status], None]
+    ) -> None:
+        send(Status(request.transfer, request.serial, Code.SENDING, coded.picture_id, len(coded.prefix)))
+        self._streams.add(client, 1)
+        try:
+            for count, offset in enumerate(range(0, len(coded.prefix), _PIECE_BYTES), 1):
+                send(Data(request.transfer, offset, b"", coded.prefix[offset : offset + _PIECE_BYTES]))
+                if self._settings.rate:
+                    await asyncio.sleep(8 * _PIECE_BYTES * self._streams[client] / self._settings.rate)
+                if count % _PIECES_BETWEEN_YIELDS == 0:
+                    async with asyncio.timeout(self._settings.idle_timeout):
+                        await writer.drain()
+                    await asyncio.sleep(0)
+        finally:
+            self._streams.add(client, -1)

@@ -1,0 +1,30 @@
+"""Address validation without state (RFC 9000, 8.1): a token is a time and a MAC of it and the address."""
+
+import hmac
+import time
+from collections.abc import Callable
+
+from stillwire.common.address import SocketAddress
+from stillwire.common.messages import TOKEN_BYTES
+
+LIFETIME = 300
+_CLOCK_SKEW = 60  # between replicas
+
+
+class Tokens:
+    def __init__(self, secret: bytes, clock: Callable[[], float] = time.time) -> None:
+        self._secret, self._clock = secret, clock
+
+    def issue(self, address: SocketAddress) -> bytes:
+        return self._token(address, (int(self._clock()) % (1 << 32)).to_bytes(4))
+
+    def age(self, token: bytes, address: SocketAddress) -> float | None:
+        """None unless the token is good for this address."""
+        age = self._clock() % (1 << 32) - int.from_bytes(token[:4])
+        good = -_CLOCK_SKEW <= age <= LIFETIME and hmac.compare_digest(token, self._token(address, token[:4]))
+        return age if good else None
+
+    def _token(self, address: SocketAddress, issued: bytes) -> bytes:
+        # The port counts too: behind a balancer every client has the same host.
+        mac = hmac.digest(self._secret, b"%b%b %d" % (issued, address[0].encode(), address[1]), "sha256")
+        return (issued + mac)[:TOKEN_BYTES]
