@@ -12,8 +12,8 @@ from stillwire.common.address import parse_target
 from stillwire.common.coding import code, render, shot_packets
 from stillwire.common.errors import NothingToShowError, UsageError, warn_of
 from stillwire.common.packet import sort_packets
-from stillwire.common.spec import DEFAULT_PACKET_SIZE, Spec
-from stillwire.common.traces import planned_channel
+from stillwire.common.spec import DEFAULT_PACKET_SIZE
+from stillwire.common.traces import one_shot_spec
 from stillwire.receiver.client import Client, Options, Watcher
 from stillwire.receiver.result import Result, Stats
 from stillwire.sender.daemon import Sender
@@ -44,9 +44,8 @@ def encode(
     `loss` (default 0.1) and `burst` (default 2) say what to plan for. Without `packets`, as many
     are made as `bpp`, `size` or `lossless` need. Further keywords are the scheme's options.
     """
-    loss, burst = planned_channel(loss, burst, channel)
     _check_options(options)
-    spec = Spec.from_keywords(
+    spec = one_shot_spec(
         packets=packets,
         packet_size=packet_size,
         scheme=scheme,
@@ -56,7 +55,7 @@ def encode(
         size=size,
         lossless=lossless,
         max_side=max_side,
-        single_shot=True,
+        channel=channel,
         **options,
     )
     picture = image_in.load(image, spec, image_in.Policy(keep_metadata=keep_metadata))

@@ -167,7 +167,23 @@ def parse_message(datagram: bytes) -> Request | Data | Status:
     serial, flags, start, reached, lost, received, missing, hint = numbers[:8]
     idle, gap, rtt = (number / _MICROSECONDS for number in numbers[8:])
     token, query = _token(cursor), cursor.sized()
-    return Request(transfer, serial, token, query, flags, word, start, reached, lost, received, missing, hint, idle, gap, rtt)
+    return Request(
+        transfer,
+        serial,
+        token,
+        query,
+        flags,
+        word,
+        start,
+        reached,
+        lost,
+        received,
+        missing,
+        hint,
+        idle,
+        gap,
+        rtt,
+    )
 
 
 def _token(cursor: Cursor) -> bytes:

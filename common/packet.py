@@ -88,7 +88,10 @@ class Coding:
             columns.append(level.symbols(self.stream[at : at + level.capacity], start, stop))
             at += level.capacity
         first = self.levels[0]
-        sizes, picture = varint(self.needed, first.source_count, first.width // 2), self.picture_id.to_bytes(4)
+        sizes, picture = (
+            varint(self.needed, first.source_count, first.width // 2),
+            self.picture_id.to_bytes(4),
+        )
         return [
             frame(self.kind, picture + number.to_bytes(3) + sizes + row.tobytes())
             for number, row in enumerate(np.hstack(columns), start)

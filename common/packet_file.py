@@ -69,3 +69,8 @@ class PacketReader:
             pass
         self.damaged += 1
         return None
+
+
+def looks_like_packets(path: str) -> bool:
+    with open(path, "rb") as file:
+        return bool(_FRAME_START.match(file.read(8)))

@@ -9,7 +9,7 @@ from PIL import Image
 
 from stillwire.common.binary import Cursor, bytes_text, tagged, text_bytes, varint
 from stillwire.common.errors import FormatError
-from stillwire.common.spec import MAX_PIXELS, MAX_SIDE
+from stillwire.common.spec import MAX_PIXELS, MAX_SIDE, Spec
 
 MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
 _MAX_METADATA_BYTES = 8 << 20
@@ -130,6 +130,12 @@ class Rendered:
     @property
     def lossless(self) -> bool:
         return self.complete and bool(self.descriptor.pixel_hash) and not self.descriptor.changes
+
+
+def short_name(name: str, spec: Spec) -> str:
+    """The end of a name that travels with a picture. The papers' schemes repeat it in every packet."""
+    room = spec.packet_size // (2 if spec.scheme == "layered" else 8)
+    return name if len(text_bytes(name)) <= room else text_bytes(name)[-room:].decode(errors="ignore")
 
 
 def pixel_hash(image: Image.Image) -> bytes:

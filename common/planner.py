@@ -196,7 +196,10 @@ def shrink(levels: Levels, size: int) -> Levels:
         return (Level(count, width_for(count, size)),)
     ratio = (size - first.capacity) / capacity(rest)
     counts = [max(first.source_count, math.ceil(level.source_count * ratio)) for level in rest]
-    return (first, *(Level(k, width_for(k, old.capacity * ratio)) for k, old in zip(counts, rest, strict=True)))
+    return (
+        first,
+        *(Level(k, width_for(k, old.capacity * ratio)) for k, old in zip(counts, rest, strict=True)),
+    )
 
 
 def ladder(size: int, datagram_bytes: int, preview_bytes: int) -> Levels:

@@ -29,7 +29,8 @@ class Buckets:
         self._buckets: OrderedDict[Hashable, Bucket] = OrderedDict()
 
     def take(self, source: Hashable, now: float, amount: float = 1) -> bool:
-        bucket = self._buckets[source] = self._buckets.pop(source, None) or Bucket(self._rate)
+        bucket = self._buckets[source] = self._buckets.get(source) or Bucket(self._rate)
+        self._buckets.move_to_end(source)
         if len(self._buckets) > self._sources:
             self._buckets.popitem(last=False)
         return bucket.take(now, amount)

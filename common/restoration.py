@@ -1,17 +1,25 @@
 """A small network that removes part of JPEG 2000's coding error (training/train.py makes it)."""
 
+import os
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.resources import files
+from itertools import pairwise, product
 
 import numpy as np
 from PIL import Image
+from threadpoolctl import ThreadpoolController
 
-_TILE, _HALO = 768, 16  # multiples of 4, which keeps tiles in phase with the wavelet
+_TILE, _HALO = 384, 16
+_THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
 _MIN_SIDE = 32
 # Below the first level the error is mostly rounding; above the last lies nothing it was trained on.
 _FADE_LEVELS, _FADE_STRENGTHS = (1.0, 2.0, 7.5, 9.5), (0.0, 1.0, 1.0, 0.0)
+
+_one_at_a_time = threading.Lock()  # the limit on BLAS threads is for the whole process
 
 
 class OutOfTime(Exception):
@@ -23,25 +31,44 @@ def restore(image: Image.Image, level: float, deadline: float = float("inf")) ->
     strength = float(np.interp(level, _FADE_LEVELS, _FADE_STRENGTHS))
     if not strength or image.mode not in ("L", "LA", "RGB", "RGBA") or min(image.size) < _MIN_SIDE:
         return image
-    restored = image.copy()
-    colours = 3 if image.mode.startswith("RGB") else 1
-    for top in range(0, image.height, _TILE):
-        for left in range(0, image.width, _TILE):
-            if time.time() > deadline:
-                raise OutOfTime
-            x, y = max(0, left - _HALO), max(0, top - _HALO)
-            right, bottom = min(image.width, left + _TILE + _HALO), min(image.height, top + _TILE + _HALO)
-            pixels = np.atleast_3d(np.array(image.crop((x, y, right, bottom))))
-            planes = pixels.transpose(2, 0, 1)[:colours]
-            correction = _correction(np.broadcast_to(planes, (3, *planes.shape[1:])), level)
-            if colours == 1:
-                correction = correction.mean(axis=0, keepdims=True)
-            correction *= strength * 2**level
-            correction += planes
-            planes[...] = correction.round(out=correction).clip(0, 255, out=correction)
-            inner = pixels[top - y : top - y + _TILE, left - x : left - x + _TILE]
-            restored.paste(Image.frombytes(image.mode, inner.shape[1::-1], inner.tobytes()), (left, top))
+    restored = Image.new(image.mode, image.size)
+
+    def restore_tile(columns: tuple[int, int], rows: tuple[int, int]) -> None:
+        if time.time() > deadline:
+            raise OutOfTime
+        (left, right), (top, bottom) = columns, rows
+        x, y = max(0, left - _HALO), max(0, top - _HALO)
+        box = x, y, min(image.width, right + _HALO), min(image.height, bottom + _HALO)
+        pixels = np.atleast_3d(np.array(image.crop(box)))
+        _correct(pixels.transpose(2, 0, 1)[: 3 if image.mode.startswith("RGB") else 1], level, strength)
+        inner = pixels[top - y : bottom - y, left - x : right - x]
+        restored.paste(Image.frombytes(image.mode, (right - left, bottom - top), inner.tobytes()), (left, top))
+
+    # BLAS's own threads spin between small products, which is 20 times slower on a busy machine.
+    with _one_at_a_time, _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(_THREADS) as pool:
+        tiles = product(_spans(image.width), _spans(image.height))
+        list(pool.map(lambda tile: restore_tile(*tile), tiles))
     return restored
+
+
+def _spans(length: int) -> list[tuple[int, int]]:
+    """Even, and starting at multiples of 4, which keeps tiles in phase with the wavelet."""
+    count = -(-length // _TILE)
+    return list(pairwise([*(length * at // count // 4 * 4 for at in range(count)), length]))
+
+
+def _correct(planes: np.ndarray, level: float, strength: float) -> None:
+    correction = _correction(np.broadcast_to(planes, (3, *planes.shape[1:])), level)
+    if len(planes) == 1:
+        correction = correction.mean(axis=0, keepdims=True)
+    correction *= strength * 2**level
+    correction += planes
+    planes[...] = correction.round(out=correction).clip(0, 255, out=correction)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 @cache

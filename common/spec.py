@@ -72,7 +72,10 @@ class Spec:
                 f"the packet size must be {MIN_PACKET_SIZE} to {MAX_PACKET_SIZE} bytes, not {self.packet_size}",
             ),
             (self.packets <= MAX_PACKETS, f"at most {MAX_PACKETS} packets can be made"),
-            (bool(self.bpp) + bool(self.size) + self.lossless <= 1, "give only one of bpp, size and lossless"),
+            (
+                bool(self.bpp) + bool(self.size) + self.lossless <= 1,
+                "give only one of bpp, size and lossless",
+            ),
             (self.bpp <= 64, "bpp must be 64 or less"),
             (
                 not 0 < self.size < MIN_CODED_BYTES,

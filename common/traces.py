@@ -12,7 +12,7 @@ from typing import Any
 
 from stillwire.common.channel import Channel
 from stillwire.common.errors import FormatError, StillwireError, VersionError, reason
-from stillwire.common.spec import MAX_LOSS
+from stillwire.common.spec import MAX_LOSS, Spec
 
 PROBE_VERSION = 1
 _MAX_FILE_BYTES = 256 << 20
@@ -65,6 +65,12 @@ def planned_channel(loss: Any, burst: Any, path: str | os.PathLike[str] | None) 
     )
 
 
+def one_shot_spec(loss: Any = None, burst: Any = None, channel: Any = None, **given: Any) -> Spec:
+    """How to code a picture that gets no repair."""
+    loss, burst = planned_channel(loss, burst, channel)
+    return Spec.from_keywords(loss=loss, burst=burst, single_shot=True, **given)
+
+
 def parse_recording(data: bytes) -> Recording:
     text = _decode(data)
     if text.lstrip().startswith("{"):
@@ -96,7 +102,9 @@ def _from_digits(text: str) -> tuple[bool, ...]:
             if not digits and titles < 3 and re.match(r"[^\W\d]", bare) and not re.search("[01]{8}", bare):
                 titles += 1
                 continue
-            raise FormatError(f"line {number} holds {stray[0]!r}: a trace has 0 for a packet that arrived and 1 for one lost")
+            raise FormatError(
+                f"line {number} holds {stray[0]!r}: a trace has 0 for a packet that arrived and 1 for one lost"
+            )
         if bare:
             digits.append(bare)
     if not digits:
@@ -106,7 +114,8 @@ def _from_digits(text: str) -> tuple[bool, ...]:
 
 def _from_probe(text: str) -> Recording:
     """One object or several. Rounds are pooled; they must be of one host."""
-    rounds, decoder, at = [], json.JSONDecoder(), 0
+    rounds: list[dict[str, Any]] = []
+    decoder, at = json.JSONDecoder(), 0
     while (start := re.compile(r"\S").search(text, at)) is not None:
         try:
             found, at = decoder.raw_decode(text, start.start())
@@ -117,7 +126,9 @@ def _from_probe(text: str) -> Recording:
         if not isinstance(found, dict) or not isinstance(found.get("version"), int):
             raise FormatError("it is not a result of 'stillwire probe'")
         if found["version"] != PROBE_VERSION:
-            raise VersionError(f"it is probe format version {found['version']}; this release reads version {PROBE_VERSION}")
+            raise VersionError(
+                f"it is probe format version {found['version']}; this release reads version {PROBE_VERSION}"
+            )
         rounds.append(found)
     hosts = sorted({f"{each.get('host')}:{each.get('port')}" for each in rounds})
     if len(hosts) > 1:

@@ -41,7 +41,10 @@ class Worker:
         if self._process is None:
             # Its own process group, so that Ctrl-C reaches only the parent, which may still need it.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _BOOT], stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0
+                [sys.executable, "-P", "-c", _BOOT],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                process_group=0,
             )
             assert self._process.stdin
             pickle.dump(self._settings, self._process.stdin)
@@ -49,7 +52,9 @@ class Worker:
         return self._process
 
     async def call(self, function: Callable[..., T], *arguments: Any) -> T:
-        exchange = asyncio.get_running_loop().run_in_executor(self._thread, _exchange, self.start(), function, arguments)
+        exchange = asyncio.get_running_loop().run_in_executor(
+            self._thread, _exchange, self.start(), function, arguments
+        )
         try:
             succeeded, outcome = await exchange
         except asyncio.CancelledError:

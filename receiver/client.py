@@ -10,7 +10,14 @@ from typing import Any, Self
 from stillwire.common import units
 from stillwire.common.address import Endpoint, SocketAddress, is_numeric, resolve
 from stillwire.common.binary import text_bytes
-from stillwire.common.errors import ImageError, NotFoundError, NothingToShowError, StillwireError, TransferError, UsageError
+from stillwire.common.errors import (
+    ImageError,
+    NotFoundError,
+    NothingToShowError,
+    StillwireError,
+    TransferError,
+    UsageError,
+)
 from stillwire.common.keys import read_key
 from stillwire.common.listing import Entry, read_listing
 from stillwire.common.messages import MAX_NAME_BYTES, Query, Want
@@ -69,7 +76,9 @@ class Options:
             mode = {0: "udp", 1: "tcp"}.get(tcp_share, mode)
         loss, burst = planned_channel(loss, burst, channel)
         single_shot = no_repair or not repair or coding.get("copies") not in (None, 1, "1")
-        spec = Spec.from_keywords(tcp_share=tcp_share, alpha=alpha, single_shot=single_shot, loss=loss, burst=burst, **coding)
+        spec = Spec.from_keywords(
+            tcp_share=tcp_share, alpha=alpha, single_shot=single_shot, loss=loss, burst=burst, **coding
+        )
         hint = None if loss is None else spec.loss
         if not single_shot:  # then loss changes only how much is sent, and one cached coding serves all
             spec = replace(spec, loss=Spec.loss, burst=Spec.burst)
@@ -111,7 +120,9 @@ class Client:
         started = time.monotonic()
         while True:
             try:
-                result = await self._fetch(self._gathering(Want.PICTURE, name, self._options.transport), watcher, started)
+                result = await self._fetch(
+                    self._gathering(Want.PICTURE, name, self._options.transport), watcher, started
+                )
             except NoAnswer:
                 if not self._try_next_address():
                     raise
@@ -138,13 +149,19 @@ class Client:
         have, complaint, served = 0, "", False
         while not watcher.stop.is_set():
             route = self._link.route
-            patience = max(_FOLLOW_PATIENCE, 4 * route.rtt, 8 * route.gap) if route.token else self._options.transport.patience
-            gathering = self._gathering(Want.NEWEST, name, replace(self._options.transport, mode="udp", patience=patience), have)
+            patience = (
+                max(_FOLLOW_PATIENCE, 4 * route.rtt, 8 * route.gap) if route.token else self._options.transport.patience
+            )
+            gathering = self._gathering(
+                Want.NEWEST, name, replace(self._options.transport, mode="udp", patience=patience), have
+            )
             pause = _FOLLOW_PAUSE
             try:
                 result = await self._fetch(gathering, watcher, time.monotonic(), keep_if_cut=False)
             except (TransferError, ImageError, NothingToShowError) as error:
-                if not served and (isinstance(error, NotFoundError) or type(error) is TransferError and not route.token):
+                if not served and (
+                    isinstance(error, NotFoundError) or (type(error) is TransferError and not route.token)
+                ):
                     raise
                 if isinstance(error, NoAnswer):
                     self._try_next_address()
@@ -171,7 +188,9 @@ class Client:
         self._link = Link(self._endpoint, *self._addresses[0], self._options.key)
         return True
 
-    async def _fetch(self, gathering: Gathering, watcher: Watcher, started: float, keep_if_cut: bool = True) -> Result | None:
+    async def _fetch(
+        self, gathering: Gathering, watcher: Watcher, started: float, keep_if_cut: bool = True
+    ) -> Result | None:
         """None if the sender had nothing (new) to send."""
         deadline, junk = self._options.deadline, self._link.junk
 
@@ -199,7 +218,9 @@ class Client:
             if painter.best is None:
                 if isinstance(cut, NothingToShowError):
                     heard = gathering.link.heard.is_set() or gathering.prefix.answered.is_set()
-                    raise NothingToShowError(f"nothing to show yet: {cut}" + ("" if heard else f", with no answer from {self._endpoint}"))
+                    raise NothingToShowError(
+                        f"nothing to show yet: {cut}" + ("" if heard else f", with no answer from {self._endpoint}")
+                    )
                 if cut:
                     raise cut
                 return None
@@ -230,4 +251,4 @@ class Client:
         )
         why = [] if best.complete else [f"the picture is partial: {cut or 'packets were lost, and repair is off'}"]
         name = best.descriptor.name if gathering.query.want == Want.NEWEST else gathering.query.name
-        return Result(name, stats, (*gathering.notes, *best.descriptor.notes, *why), best)
+        return Result(name, stats, (*gathering.notes, *best.descriptor.notes, *why), best, tuple(gathering.notes))

@@ -10,6 +10,7 @@ import math
 import os
 from collections import deque
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from stillwire.common.errors import (
     FormatError,
@@ -75,7 +76,13 @@ def fitted(query: Query, seal_bytes: int) -> bytes:
 
 class Download:
     def __init__(
-        self, query: Query, route: Route, seal_bytes: int, now: float, loss_hint: float | None = None, unless: int = 0
+        self,
+        query: Query,
+        route: Route,
+        seal_bytes: int,
+        now: float,
+        loss_hint: float | None = None,
+        unless: int = 0,
     ) -> None:
         self.id = os.urandom(TRANSFER_BYTES)
         self.query, self.route = query, route
@@ -186,11 +193,11 @@ class Download:
             self._start += AMPLIFICATION
         return requests
 
-    def _request(self, **report: float) -> Request:
+    def _request(self, **report: Any) -> Request:
         self._serial += 1
         picture_id = self.received.identity.picture_id if self.received else self._unless
         flags = Flag.UNLESS if self._unless and not self.received else 0
-        return Request(self.id, self._serial, self.route.token, self._query, flags, picture_id)._replace(**report)  # type: ignore[arg-type]
+        return Request(self.id, self._serial, self.route.token, self._query, flags, picture_id, **report)
 
     def _on_status(self, status: Status, now: float, arrived: float) -> None:
         if status.code == Code.TOKEN:
@@ -231,7 +238,11 @@ class Download:
     def _note_arrival(self, now: float, arrived: float) -> None:
         if self._arrivals:
             self.route.spacings.append(arrived - self._last_arrival)
-        self._last_arrival, self._arrivals, self._unreported = arrived, self._arrivals + 1, self._unreported + 1
+        self._last_arrival, self._arrivals, self._unreported = (
+            arrived,
+            self._arrivals + 1,
+            self._unreported + 1,
+        )
         urgent = self._arrivals <= _EARLY_ARRIVALS or self._unreported >= _ARRIVALS_PER_REPORT
         self.due, self._pause = min(self.due, now if urgent else now + _REPORT_DELAY), _FIRST_REPEAT
 

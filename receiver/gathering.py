@@ -70,7 +70,14 @@ class Gathering:
 
     async def _over_udp(self) -> None:
         while True:
-            download = Download(self.query, self.link.route, self.link.seal_bytes, time.monotonic(), self._transport.loss_hint, self._unless)
+            download = Download(
+                self.query,
+                self.link.route,
+                self.link.seal_bytes,
+                time.monotonic(),
+                self._transport.loss_hint,
+                self._unless,
+            )
             self.downloads.append(download)
             await self.link.run(download, self._on_packet, self._transport.patience)
             if not download.too_large:
@@ -95,7 +102,10 @@ class Gathering:
         try:
             await asyncio.wait([udp, heard], timeout=_FALLBACK_SECONDS, return_when=asyncio.FIRST_COMPLETED)
             if not self.link.heard.is_set() and (not udp.done() or isinstance(udp.exception(), NoAnswer)):
-                tcp, answered = asyncio.create_task(self._all_over_tcp()), asyncio.create_task(self.prefix.answered.wait())
+                tcp, answered = (
+                    asyncio.create_task(self._all_over_tcp()),
+                    asyncio.create_task(self.prefix.answered.wait()),
+                )
                 await asyncio.wait([heard, tcp, answered], return_when=asyncio.FIRST_COMPLETED)
                 unanswered = tcp.done() and isinstance(tcp.exception(), NoAnswer) and not self.prefix.answered.is_set()
                 if not self.link.heard.is_set() and not unanswered:
@@ -143,8 +153,14 @@ class Gathering:
         size = min(asked.size or _THUMBNAIL_BYTES, _THUMBNAIL_BYTES)
         spec = Spec(packet_size=asked.packet_size, size=size, max_side=asked.max_side, thumbnail=True)
         with suppress(StillwireError):  # the picture itself will report whatever is wrong
-            self.thumbnail = Download(replace(self.query, spec=spec), self.link.route, self.link.seal_bytes, time.monotonic())
-            await self.link.run(self.thumbnail, lambda packet: self.changed.set() if packet else None, self._transport.patience)
+            self.thumbnail = Download(
+                replace(self.query, spec=spec), self.link.route, self.link.seal_bytes, time.monotonic()
+            )
+            await self.link.run(
+                self.thumbnail,
+                lambda packet: self.changed.set() if packet else None,
+                self._transport.patience,
+            )
 
     def _say(self, note: str) -> None:
         self.notes.append(note)

@@ -217,7 +217,11 @@ class Link:
             error = self._trouble[1]
         elif now - (download.heard_at or running.started) > running.patience:
             silence = f"no answer in {running.patience:g} s"
-            error = NoAnswer(f"{self.endpoint} fell silent: {silence}" if self.heard.is_set() else f"no sender at {self.endpoint}: {silence}")
+            error = NoAnswer(
+                f"{self.endpoint} fell silent: {silence}"
+                if self.heard.is_set()
+                else f"no sender at {self.endpoint}: {silence}"
+            )
         if error:
             running.ended.set_exception(error)
         elif download.finished:
@@ -243,4 +247,6 @@ class Link:
         }
         if cause := next((text for problem, text in causes.items() if problem == notice.problem), None):
             return TransferError(f"the sender at {self.endpoint} {cause}")
-        return VersionError(f"{self.endpoint} speaks wire version {notice.version}; this release speaks version {VERSION}")
+        return VersionError(
+            f"{self.endpoint} speaks wire version {notice.version}; this release speaks version {VERSION}"
+        )

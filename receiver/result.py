@@ -34,6 +34,7 @@ class Result:
     stats: Stats
     notes: tuple[str, ...]  # what was dropped from the original, and why a picture is partial
     _rendered: Rendered = field(repr=False)
+    _logged: tuple[str, ...] = field(default=(), repr=False)  # the notes that were logged as they arose
 
     @property
     def image(self) -> Image.Image:

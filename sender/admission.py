@@ -50,7 +50,10 @@ class Admission:
         self._settings = settings
         self.draining = False
         self.transfers = Usage()
-        self._rate, self._client_rates = Bucket(settings.max_request_rate), Buckets(settings.max_client_request_rate)
+        self._rate, self._client_rates = (
+            Bucket(settings.max_request_rate),
+            Buckets(settings.max_client_request_rate),
+        )
         self._holders: Counter[tuple[str, Coded]] = Counter()
         self._held: Counter[str] = Counter()
 

@@ -18,6 +18,7 @@ from stillwire.common.coding import code
 from stillwire.common.errors import StillwireError, TransferError, UsageError, reason
 from stillwire.common.keys import Role, Sealer
 from stillwire.common.packet import Coding
+from stillwire.common.picture import short_name
 from stillwire.common.runtime import cancel
 from stillwire.common.spec import Spec
 from stillwire.common.worker import Worker
@@ -34,7 +35,9 @@ _PASSING_ERRORS = (errno.ENOBUFS, errno.EAGAIN, errno.ENETUNREACH, errno.EHOSTUN
 class Transmitter:
     """A paced socket. The rate counts IP and UDP headers."""
 
-    def __init__(self, to: Endpoint, bit_rate: float, key: bytes | None, interface: str | None, ttl: int | None) -> None:
+    def __init__(
+        self, to: Endpoint, bit_rate: float, key: bytes | None, interface: str | None, ttl: int | None
+    ) -> None:
         family, self._address = resolve(to)[0]
         self._to, self._bit_rate = to, bit_rate
         self._header_bytes = 28 if family == socket.AF_INET else 48
@@ -52,7 +55,11 @@ class Transmitter:
         udp, six = self._udp, self._udp.family == socket.AF_INET6
         level = socket.IPPROTO_IPV6 if six else socket.IPPROTO_IP
         if ttl is not None:
-            hops = (socket.IPV6_UNICAST_HOPS, socket.IPV6_MULTICAST_HOPS) if six else (socket.IP_TTL, socket.IP_MULTICAST_TTL)
+            hops = (
+                (socket.IPV6_UNICAST_HOPS, socket.IPV6_MULTICAST_HOPS)
+                if six
+                else (socket.IP_TTL, socket.IP_MULTICAST_TTL)
+            )
             udp.setsockopt(level, hops[multicast], ttl)
         if not six:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
@@ -95,15 +102,24 @@ class _Item:
     coded_at: float = field(default_factory=time.monotonic)
 
 
-def _code_version(root: str, version: Version, spec: Spec, policy: image_in.Policy, overhead: int) -> Coding:
-    return code(load_version(root, version, spec, policy, version.name), spec, overhead)
+def _code_version(
+    root: str, version: Version, spec: Spec, policy: image_in.Policy, overhead: int
+) -> tuple[Coding, list[str]]:
+    picture = load_version(root, version, spec, policy, short_name(version.name, spec))
+    return code(picture, spec, overhead), picture.descriptor.notes
 
 
 class Broadcast:
     """Sends each file once; with `repeat`, fresh symbols of each in turn whenever no new file waits."""
 
     def __init__(
-        self, paths: list[Path], transmitter: Transmitter, spec: Spec, policy: image_in.Policy, watch: bool, repeat: bool
+        self,
+        paths: list[Path],
+        transmitter: Transmitter,
+        spec: Spec,
+        policy: image_in.Policy,
+        watch: bool,
+        repeat: bool,
     ) -> None:
         self._transmitter, self._spec, self._policy = transmitter, spec, policy
         self._watch, self._repeat = watch, repeat
@@ -115,7 +131,7 @@ class Broadcast:
         self._coded: asyncio.Queue[_Item | None] = asyncio.Queue(1)
         self.failures = 0
         self.on_sent: Callable[[str, int], None] = lambda name, packets: None
-        self.on_error: Callable[[StillwireError], None] = lambda error: None
+        self.on_message: Callable[[str], None] = lambda text: None
 
     async def run(self) -> None:
         coder, repairer = Worker(__name__), Worker(__name__)
@@ -197,15 +213,17 @@ class Broadcast:
         """Whether the file is dealt with, well or badly."""
         overhead = self._transmitter.sealer.overhead
         try:
-            coding = await worker.call(_code_version, root, version, self._spec, self._policy, overhead)
+            coding, notes = await worker.call(_code_version, root, version, self._spec, self._policy, overhead)
         except Unsettled:
             return False
         except StillwireError as error:
             self._fail(error)
         else:
+            for note in notes:
+                self.on_message(f"{version.name}: {note}")
             await self._coded.put(_Item(version.name, coding))
         return True
 
     def _fail(self, error: StillwireError) -> None:
         self.failures += 1
-        self.on_error(error)
+        self.on_message(str(error))

@@ -14,6 +14,7 @@ from stillwire.common.errors import ImageError, NotFoundError, StillwireError
 from stillwire.common.image_in import Policy
 from stillwire.common.listing import Entry
 from stillwire.common.messages import Code, Query, Want, name_digest
+from stillwire.common.picture import short_name
 from stillwire.common.runtime import cancel
 from stillwire.sender.admission import Usage, busy
 from stillwire.sender.cache import Cache
@@ -48,12 +49,19 @@ class Job(Pending):
 
 
 class Catalog:
-    def __init__(self, library: Library | None, settings: Settings, envelope_bytes: int, frames: dict[str, Frame]) -> None:
+    def __init__(
+        self, library: Library | None, settings: Settings, envelope_bytes: int, frames: dict[str, Frame]
+    ) -> None:
         self.cache = Cache(settings.cache_size)
         self.jobs: dict[tuple[bytes, object], Job] = {}
         self.counts: Counter[str] = Counter()
         self.on_done: Callable[[Pending, Coded | Refusal], None] | None = None
-        self._library, self._settings, self._envelope_bytes, self._frames = library, settings, envelope_bytes, frames
+        self._library, self._settings, self._envelope_bytes, self._frames = (
+            library,
+            settings,
+            envelope_bytes,
+            frames,
+        )
         self._usage = Usage()
         self._pool = Pool()
 
@@ -129,7 +137,7 @@ class Catalog:
             if cached := self.cache.get(raw, _key(subject)):
                 return cached
             if query.want == Want.NEWEST:
-                order = replace(order, name=subject.name)
+                order = replace(order, name=short_name(subject.name, query.spec))
             try:
                 coded = await self._code(subject, order, _is_slow(subject, query))
             except Unsettled:
@@ -164,7 +172,9 @@ class Catalog:
             if newest_frame or (following and self._library is None):  # it may yet be published
                 return newest_frame
             raise
-        return newest_frame if newest_frame and (not found or newest_frame.published > found.modified_ns / 1e9) else found
+        return (
+            newest_frame if newest_frame and (not found or newest_frame.published > found.modified_ns / 1e9) else found
+        )
 
     async def _entries(self, folder: str) -> list[Entry]:
         live = [Entry(frame.name, 0, int(frame.published)) for frame in self._frames_in(folder)]

@@ -27,7 +27,7 @@ class Controller:
         self._gap = 0.0
         self._recovering_until = -math.inf
         self._loss_probe = _LossProbe()
-        self._begin_round(now)
+        self._round_start, self._round_rtt, self._round_lost, self._limited = now, math.inf, 0, False
 
     @property
     def window(self) -> float:

@@ -69,7 +69,12 @@ class Gate:
 
 class SenderCore:
     def __init__(
-        self, source: Source, settings: Settings, tokens: Tokens, key: bytes | None, send: Callable[[bytes, Peer], None]
+        self,
+        source: Source,
+        settings: Settings,
+        tokens: Tokens,
+        key: bytes | None,
+        send: Callable[[bytes, Peer], None],
     ) -> None:
         self.counts: Counter[str] = Counter()
         self.admission = Admission(settings)
@@ -252,7 +257,13 @@ class SenderCore:
         self._send(status.to_bytes(limit - self._sealer.overhead), peer)
 
     def _reply(
-        self, request: Request, peer: Peer, code: Code, picture_id: int = 0, value: int = 0, token: bytes = b""
+        self,
+        request: Request,
+        peer: Peer,
+        code: Code,
+        picture_id: int = 0,
+        value: int = 0,
+        token: bytes = b"",
     ) -> None:
         self._send(Status(request.transfer, request.serial, code, picture_id, value, token).to_bytes(), peer)
 

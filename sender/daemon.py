@@ -33,9 +33,20 @@ class Daemon:
     """A running sender. `secret` signs address tokens; `shared` lets other processes bind the port too."""
 
     def __init__(
-        self, library: Library | None, settings: Settings, key: bytes | None, secret: bytes, frames: dict[str, Frame]
+        self,
+        library: Library | None,
+        settings: Settings,
+        key: bytes | None,
+        secret: bytes,
+        frames: dict[str, Frame],
     ) -> None:
-        self._library, self._settings, self._key, self._secret, self._frames = library, settings, key, secret, frames
+        self._library, self._settings, self._key, self._secret, self._frames = (
+            library,
+            settings,
+            key,
+            secret,
+            frames,
+        )
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
 
@@ -48,7 +59,9 @@ class Daemon:
         if ipaddress.ip_address(host).is_unspecified:
             datagrams.report_destinations(self._udp)
         self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
-        self.core = SenderCore(self.catalog, self._settings, Tokens(derive(self._secret, b"tokens")), self._key, self._send)
+        self.core = SenderCore(
+            self.catalog, self._settings, Tokens(derive(self._secret, b"tokens")), self._key, self._send
+        )
         self.catalog.on_done = self._on_coded
         self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)
         self._server = await asyncio.start_server(self.tcp.accept, sock=listener, backlog=socket.SOMAXCONN)

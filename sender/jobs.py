@@ -75,7 +75,10 @@ def code_entries(entries: list[Entry], order: Order) -> Coded:
 
 
 def _stock(picture: Picture, order: Order) -> Coded:
-    spec, over = order.spec, UsageError(f"that is over the sender's limit of {show_bytes(order.max_bytes)} a picture")
+    spec, over = (
+        order.spec,
+        UsageError(f"that is over the sender's limit of {show_bytes(order.max_bytes)} a picture"),
+    )
     if spec.packets * spec.packet_size > order.max_bytes:
         raise over
     coding = code(picture, spec, order.envelope_bytes)

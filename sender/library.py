@@ -81,7 +81,7 @@ class Library:
         """Also by the name's other Unicode form or its digest. Otherwise the error suggests a near one."""
         if found := self.version(name):
             return found
-        wanted, names = _composed(name), {}
+        wanted, names = _composed(name), dict[str, Version]()
         for version in self._walk(""):
             if wanted == (name_digest(version.name) if name.startswith("\0") else _composed(version.name)):
                 return version

@@ -41,7 +41,9 @@ class TcpService:
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, client: str) -> None:
         limits = self._settings
-        refusal = self.connections.refusal(client, 1, limits.max_client_connections, limits.max_connections, "connections")
+        refusal = self.connections.refusal(
+            client, 1, limits.max_client_connections, limits.max_connections, "connections"
+        )
         share = 0 if refusal else 1
         self.connections.add(client, share)
         try:
@@ -59,7 +61,9 @@ class TcpService:
             self.connections.add(client, -share)
             writer.transport.abort()
 
-    async def _answer(self, request: Request, writer: asyncio.StreamWriter, client: str, refusal: Refusal | None) -> None:
+    async def _answer(
+        self, request: Request, writer: asyncio.StreamWriter, client: str, refusal: Refusal | None
+    ) -> None:
         admission, counts, sealer = self._core.admission, self._core.counts, Sealer(self._key, Role.SENDER)
 
         def send(message: Data | Status) -> None:
@@ -97,7 +101,12 @@ class TcpService:
         return outcome.task.result()
 
     async def _stream(
-        self, request: Request, coded: Coded, writer: asyncio.StreamWriter, client: str, send: Callable[[Data | Status], None]
+        self,
+        request: Request,
+        coded: Coded,
+        writer: asyncio.StreamWriter,
+        client: str,
+        send: Callable[[Data | Status], None],
     ) -> None:
         send(Status(request.transfer, request.serial, Code.SENDING, coded.picture_id, len(coded.prefix)))
         self._streams.add(client, 1)

@@ -21,7 +21,12 @@ def wrap(codestream: bytes, descriptor: Descriptor) -> bytes:
     if mode in ("LA", "RGBA"):
         colours = b"".join(struct.pack(">3H", channel, 0, channel + 1) for channel in range(components - 1))
         header += _box(b"cdef", struct.pack(">H", components) + colours + struct.pack(">3H", components - 1, 1, 0))
-    boxes = ((b"jP  ", b"\r\n\x87\n"), (b"ftyp", b"jp2 \0\0\0\0jp2 "), (b"jp2h", header), (b"jp2c", codestream))
+    boxes = (
+        (b"jP  ", b"\r\n\x87\n"),
+        (b"ftyp", b"jp2 \0\0\0\0jp2 "),
+        (b"jp2h", header),
+        (b"jp2c", codestream),
+    )
     return b"".join(_box(kind, content) for kind, content in boxes)
 
 

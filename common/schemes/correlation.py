@@ -40,7 +40,12 @@ def summarise(first: Subbands, second: Subbands, method: str, by_columns: bool, 
     growth = _GROWTH.get(method) or tuple(byte / _GROWTH_SCALE for byte in stored)
     across, along, both = (sum(row) / max(1, _series(k, levels)) + 1e-6 for row, k in zip(series, growth, strict=True))
     word = 0
-    for value, bits in ((across / along, 4), (gaps[levels, LL] / along, 4), (both / along, 6), (sum(gaps.values()), 10)):
+    for value, bits in (
+        (across / along, 4),
+        (gaps[levels, LL] / along, 4),
+        (both / along, 6),
+        (sum(gaps.values()), 10),
+    ):
         word = word << bits | min(max(1, round(value)), (1 << bits) - 1)
     return word.to_bytes(3) + stored
 

@@ -156,7 +156,9 @@ def _layer_ends(levels: Levels, lead: int, layout: Layout) -> list[int | None]:
     return [*(end for end in reversed(ends[1:]) if end < layout.raw_bytes), last]
 
 
-def decode(received: Received | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]) -> Rendered:
+def decode(
+    received: Received | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
+) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
     head, body, known, whole = _gather(received, prefix, admit)
     stream = EmbeddedStream(head.layout, head.layers, body, known)

@@ -12,7 +12,14 @@ from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
 from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
 from stillwire.common.picture import Descriptor
 from stillwire.common.planes import from_planes, to_planes
-from stillwire.common.schemes.independent import Arrived, Independent, chosen, mean_bytes, mean_levels, require_room
+from stillwire.common.schemes.independent import (
+    Arrived,
+    Independent,
+    chosen,
+    mean_bytes,
+    mean_levels,
+    require_room,
+)
 from stillwire.common.schemes.interface import Restorer, unrestored
 from stillwire.common.schemes.interleaving import description_size, padded, split
 from stillwire.common.schemes.orb_transform import DAMPINGS, prefilter, reconstruct

@@ -33,7 +33,12 @@ def reconstruct(parts: list[np.ndarray], present: list[np.ndarray], damping: flo
 
 
 def _pair(
-    even: np.ndarray, odd: np.ndarray, has_even: np.ndarray, has_odd: np.ndarray, axis: int, damping: float | None
+    even: np.ndarray,
+    odd: np.ndarray,
+    has_even: np.ndarray,
+    has_odd: np.ndarray,
+    axis: int,
+    damping: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     # Twice, so that at a segment's edge an average does not reach into what is lost beside it.
     for _ in range(1 if has_even.min() == has_even.max() and has_odd.min() == has_odd.max() else 2):

@@ -12,10 +12,32 @@ from stillwire.common.j2k.headers import Block
 from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
 from stillwire.common.planes import from_planes, peak, to_planes
 from stillwire.common.schemes import correlation as model
-from stillwire.common.schemes.block_packing import block_window, fill_lowest_band, grow, grow_to_fit, pack, unpack
-from stillwire.common.schemes.independent import Arrived, Independent, chosen, mean_bytes, mean_levels, require_room
+from stillwire.common.schemes.block_packing import (
+    block_window,
+    fill_lowest_band,
+    grow,
+    grow_to_fit,
+    pack,
+    unpack,
+)
+from stillwire.common.schemes.independent import (
+    Arrived,
+    Independent,
+    chosen,
+    mean_bytes,
+    mean_levels,
+    require_room,
+)
 from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.schemes.interleaving import COLUMNS, ROWS, between, description_size, join, padded, split
+from stillwire.common.schemes.interleaving import (
+    COLUMNS,
+    ROWS,
+    between,
+    description_size,
+    join,
+    padded,
+    split,
+)
 from stillwire.common.spec import SCHEME_OPTIONS
 from stillwire.common.wavelet import Subbands, analyse, synthesise
 
@@ -38,7 +60,9 @@ class _Parameters:
     summaries: list[bytes]
 
 
-def describe(image: Image.Image, count: int, room: int, descriptions: int, conceal: str, correlation: str) -> list[bytes]:
+def describe(
+    image: Image.Image, count: int, room: int, descriptions: int, conceal: str, correlation: str
+) -> list[bytes]:
     planes = to_planes(image)
     parts = split(padded(planes, descriptions), descriptions)
     pictures = [from_planes(part, image.mode) for part in parts]
@@ -65,7 +89,10 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     def read(cursor: Cursor) -> _Parameters:
         shape, method = cursor.take(2)
         descriptions = chosen(_OPTIONS["descriptions"], shape >> 4)
-        conceal, correlation = chosen(_OPTIONS["conceal"], method >> 4), chosen(_OPTIONS["correlation"], method & 15)
+        conceal, correlation = (
+            chosen(_OPTIONS["conceal"], method >> 4),
+            chosen(_OPTIONS["correlation"], method & 15),
+        )
         size = description_size(descriptor.width, descriptor.height, descriptions)
         layout = Layout(*size, descriptor.mode, natural_levels(*size, LEVELS), shape & 15)
         means = mean_levels(cursor.take(COMPONENTS[descriptor.mode]), descriptor.mode)
@@ -102,7 +129,10 @@ def _conceal(pictures: list[Image.Image], lost: list[set[int]], parameters: _Par
         for target, donor in ((a, b), (b, a)):
             if wanted := lost[target] - lost[donor]:
                 parity = int(donor == b)
-                estimates[target] = wanted, _estimate(bands[donor], parity, summary, axis, parameters, pictures[0])
+                estimates[target] = (
+                    wanted,
+                    _estimate(bands[donor], parity, summary, axis, parameters, pictures[0]),
+                )
         for target, (wanted, estimate) in estimates.items():
             for band in layout.bands:
                 key = band.level, band.orientation

@@ -9,7 +9,14 @@ from stillwire.common.errors import FormatError
 from stillwire.common.j2k.layout import COMPONENTS, LH, LL, Band, Layout, natural_levels
 from stillwire.common.planes import from_planes, peak, to_planes
 from stillwire.common.schemes import golomb
-from stillwire.common.schemes.independent import Arrived, Independent, chosen, mean_bytes, mean_levels, require_room
+from stillwire.common.schemes.independent import (
+    Arrived,
+    Independent,
+    chosen,
+    mean_bytes,
+    mean_levels,
+    require_room,
+)
 from stillwire.common.schemes.interface import Restorer
 from stillwire.common.spec import SCHEME_OPTIONS
 from stillwire.common.wavelet import Subbands, analyse, synthesise
@@ -26,7 +33,10 @@ def deal(band: Band, grouping: str, count: int) -> np.ndarray:
     """The packet of each coefficient. Vectors lie across the direction in which losses are interpolated."""
     vector = (4, 1) if band.orientation == LH else (1, 4)
     tall, wide = {"single": (1, 1), "vector": vector, "block": (2, 2)}[grouping]
-    rows, columns = np.arange(band.height, dtype=np.uint64) // tall, np.arange(band.width, dtype=np.uint64) // wide
+    rows, columns = (
+        np.arange(band.height, dtype=np.uint64) // tall,
+        np.arange(band.width, dtype=np.uint64) // wide,
+    )
     turn = 4 * (4 * band.level + band.orientation) + band.component
     place = (rows[:, None] * _DOWN + columns * _ACROSS + turn * _BETWEEN_BANDS) & 0xFFFFFFFF
     return (place * count >> 32).astype(np.uint16 if count <= 65536 else np.uint32)

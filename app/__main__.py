@@ -1,0 +1,3 @@
+from stillwire.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,51 @@
+"""The flags that say how a picture is coded, shared by get, send and encode."""
+
+import argparse
+from typing import Any
+
+from stillwire.commands.terminal import typed
+from stillwire.common import units
+from stillwire.common.spec import SCHEME_OPTIONS, parse_scheme
+
+_PLAIN = ("bpp", "size", "lossless", "max_side", "packet_size", "loss", "burst", "channel")
+
+
+def add_coding_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("coding")
+    budget = group.add_mutually_exclusive_group()
+    budget.add_argument(
+        "--bpp", type=typed(units.number), metavar="B", help="bits per pixel of the coded picture (default 1)"
+    )
+    budget.add_argument("--size", type=typed(units.byte_count), metavar="50kB", help="bytes of the coded picture")
+    budget.add_argument("--lossless", action="store_true", help="end pixel-exact")
+    group.add_argument("--max-side", type=typed(units.whole), metavar="PX", help="shrink the picture to this first")
+    group.add_argument(
+        "--scheme",
+        type=typed(parse_scheme),
+        default={},
+        metavar="NAME[:OPTION=VALUE,...]",
+        help=f"{', '.join(SCHEME_OPTIONS)} (default layered)",
+    )
+    group.add_argument(
+        "--packet-size",
+        type=typed(units.byte_count),
+        metavar="N",
+        help="largest datagram: 128 to 8972 (default 1200)",
+    )
+    group.add_argument("--loss", type=typed(units.fraction), metavar="P", help="loss to plan for (default 10%%)")
+    group.add_argument(
+        "--burst", type=typed(units.number), metavar="N", help="mean length of a run of losses (default 2)"
+    )
+    group.add_argument("--channel", metavar="FILE", help="take loss and burst from a probe result or a trace")
+
+
+def add_metadata_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--keep-metadata", action="store_true", help="send camera metadata, location included")
+
+
+def add_restore_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-restore", action="store_true", help="skip the network that cleans up the final picture")
+
+
+def coding_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in _PLAIN} | dict(args.scheme)

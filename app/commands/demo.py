@@ -1,0 +1,99 @@
+import argparse
+import asyncio
+import time
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import pywt.data
+from PIL import Image
+
+from stillwire.commands.outputs import Destination
+from stillwire.commands.progress import Progress, open_viewer
+from stillwire.commands.terminal import COMPLETE, PARTIAL, report, say, typed
+from stillwire.common import image_in, runtime, units
+from stillwire.common.address import Endpoint
+from stillwire.common.channel import Channel
+from stillwire.common.errors import UsageError
+from stillwire.common.picture import Rendered
+from stillwire.common.planes import psnr
+from stillwire.common.spec import Spec
+from stillwire.receiver.client import Client, Options, Watcher
+from stillwire.receiver.viewer import has_display
+from stillwire.relay import Relay
+from stillwire.sender.daemon import Sender
+
+_MAX_SIDE, _MAX_LOSS, _MAX_RTT, _BURST = 1600, 0.8, 5.0, 1.5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "image",
+        nargs="?",
+        type=Path,
+        metavar="IMAGE",
+        help="default: a photograph that comes with PyWavelets",
+    )
+    parser.add_argument("--loss", type=typed(units.fraction), default=0.2, metavar="P", help="each way (default 20%%)")
+    parser.add_argument(
+        "--rtt", type=typed(units.seconds), default=0.3, metavar="S", help="round-trip time (default 300ms)"
+    )
+    parser.add_argument(
+        "--rate",
+        type=typed(units.bit_rate),
+        metavar="R",
+        help="the link's speed (default: about 2 s a picture)",
+    )
+    parser.add_argument("--seed", type=typed(units.whole), default=1, metavar="N", help="for the losses")
+    parser.add_argument("--no-view", action="store_true", help="do not open a browser")
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: stillwire-demo.png")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.loss > _MAX_LOSS or args.rtt > _MAX_RTT:
+        raise UsageError(f"the demo takes up to {_MAX_LOSS:.0%} loss and a round trip of {_MAX_RTT:g} s")
+    picture = image_in.load(args.image or pywt.data.camera(), Spec(max_side=_MAX_SIDE))
+    destination = Destination(args.output)
+    for note in picture.descriptor.notes:
+        say(note)
+    picture.descriptor.annotate(picture.image)
+    return runtime.run(_demo(args, picture.image, destination))
+
+
+async def _demo(args: argparse.Namespace, original: Image.Image, destination: Destination) -> int:
+    stop, name = runtime.stop_event(), args.image.name if args.image else "camera"
+    rate = args.rate or max(200_000, original.width * original.height * 0.7 / (1 - args.loss))
+    options = Options.from_keywords(mode="udp", timeout=30)
+    async with AsyncExitStack() as stack:
+        sender = await stack.enter_async_context(Sender(port=0))
+        sender.publish(name, original)
+        async with Client(Endpoint("127.0.0.1", sender.port), Options(restore=False)) as direct:
+            await direct.fetch(name, Watcher())  # coded and cached, so that the times below are the link's
+        link = Relay(sender.port, Channel(args.loss, _BURST), args.rtt, bit_rate=rate, seed=args.seed)
+        relay = await stack.enter_async_context(link)
+        viewer = await open_viewer(stack) if has_display() and not args.no_view else None
+        report(
+            f"{name}, {original.width}×{original.height}, over {rate / 1000:.0f} kbit/s "
+            f"with {args.loss:.0%} loss each way and a {1000 * args.rtt:.0f} ms round trip"
+        )
+        report(f"{'time':>8} {'picture data':>14} {'PSNR':>9}")
+        started, shown = time.monotonic(), -1
+
+        def score(rendered: Rendered) -> float:
+            nonlocal shown
+            seconds, quality = time.monotonic() - started, psnr(original, rendered.image)
+            label = "restored" if rendered.coded_bytes == shown else "complete" if rendered.complete else ""
+            report(f"{seconds:6.2f} s {units.show_bytes(rendered.coded_bytes):>14} {quality:6.1f} dB  {label}".rstrip())
+            shown = rendered.coded_bytes
+            return quality
+
+        progress = await stack.enter_async_context(Progress(viewer, stop, score))
+        async with Client(Endpoint("127.0.0.1", relay.port), options) as client:
+            result = await client.fetch(name, progress.watcher)
+        progress.finish(result.notes)
+        saved = await asyncio.to_thread(destination.save, result._rendered, "stillwire-demo")
+        report(f"{result.stats.packets_lost} of {result.stats.packets_sent} packets were lost. Saved {saved.path}")
+        for note in saved.notes:
+            say(note)
+        if viewer:
+            await viewer.linger(stop)
+    return COMPLETE if result.complete else PARTIAL

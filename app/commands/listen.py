@@ -1,0 +1,68 @@
+import argparse
+import asyncio
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from stillwire.commands.coding_options import add_restore_option
+from stillwire.commands.outputs import recorder
+from stillwire.commands.progress import open_viewer
+from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
+from stillwire.common import runtime, units
+from stillwire.common.address import Endpoint, parse_endpoint
+from stillwire.common.errors import printable
+from stillwire.common.files import make_folder
+from stillwire.common.keys import read_key
+from stillwire.receiver.listener import Incoming, Listener, listening_socket
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    address = typed(lambda text: parse_endpoint(text, listening=True))
+    parser.add_argument(
+        "address", type=address, metavar="HOST:PORT", help="an address of this machine, or a multicast group"
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: the current folder")
+    parser.add_argument("--view", action="store_true", help="watch in a browser")
+    parser.add_argument("--json", action="store_true", help="print one JSON object each time a file is written")
+    parser.add_argument("--record", metavar="FILE", help="append the packets to a packet file")
+    parser.add_argument("--interface", metavar="NAME|ADDRESS", help="the interface on which to join a group")
+    parser.add_argument("--count", type=typed(units.whole), metavar="N", help="stop after this many complete pictures")
+    parser.add_argument("--duration", type=typed(units.seconds), metavar="S", help="stop after this long")
+    add_restore_option(parser)
+    add_key_option(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    key = read_key(args.key_file)
+    make_folder(args.output)
+    runtime.run(_listen(args, key))
+    return COMPLETE
+
+
+async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
+    stop, completed = runtime.stop_event(), 0
+
+    def on_saved(incoming: Incoming) -> None:
+        nonlocal completed
+        packets, needed = len(incoming.received.payloads), incoming.received.identity.needed
+        if args.json:
+            fields = {"name": incoming.name, "path": str(incoming.path), "complete": incoming.complete}
+            report_json({**fields, "packets_received": packets, "packets_needed": needed, "notes": incoming.notes})
+        elif incoming.complete or incoming.saves == 1:
+            report(f"{printable(str(incoming.path))}: {'complete' if incoming.complete else 'first picture'}")
+        for note in incoming.notes if incoming.saves == 1 else ():
+            say(f"{incoming.name}: {note}")
+        completed += incoming.complete
+        if args.count and completed >= args.count:
+            stop.set()
+
+    async with AsyncExitStack() as stack:
+        udp = stack.enter_context(listening_socket(args.address, args.interface))
+        record = stack.enter_context(recorder(args.record))
+        listener = Listener(udp, args.output, key, not args.no_restore, await open_viewer(stack) if args.view else None)
+        listener.on_packet, listener.on_saved = record, on_saved
+        say(f"listening on {Endpoint(*udp.getsockname()[:2])}")
+        if args.duration is not None:
+            asyncio.get_running_loop().call_later(args.duration, stop.set)
+        await listener.run(stop)
+    if listener.junk:
+        say(f"dropped {listener.junk} junk datagrams")

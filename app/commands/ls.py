@@ -1,0 +1,43 @@
+import argparse
+from dataclasses import asdict
+
+from stillwire.commands.terminal import COMPLETE, add_key_option, report_json, typed
+from stillwire.common import runtime, units
+from stillwire.common.address import parse_target
+from stillwire.common.errors import printable
+from stillwire.common.listing import Entry
+from stillwire.receiver.client import Client, Options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", type=typed(parse_target), metavar="HOST[:PORT][/FOLDER]")
+    parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
+    parser.add_argument("--mode", choices=("udp", "tcp"), help="default: udp, and tcp if UDP is blocked")
+    parser.add_argument(
+        "--packet-size", type=typed(units.byte_count), metavar="N", help="largest datagram (default 1200)"
+    )
+    parser.add_argument(
+        "--timeout",
+        type=typed(units.seconds),
+        metavar="S",
+        help="give up after this much silence (default 15s)",
+    )
+    add_key_option(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    endpoint, folder = args.target
+    options = Options.from_keywords(
+        mode=args.mode, packet_size=args.packet_size, timeout=args.timeout, key_file=args.key_file
+    )
+
+    async def listing() -> list[Entry]:
+        async with Client(endpoint, options) as client:
+            return await client.list(folder)
+
+    for entry in runtime.run(listing()):
+        if args.json:
+            report_json(asdict(entry))
+        else:
+            print(printable(entry.name))
+    return COMPLETE

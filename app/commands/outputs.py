@@ -1,0 +1,58 @@
+"""Where pictures and recordings go."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from stillwire.commands.terminal import say
+from stillwire.common import image_out
+from stillwire.common.errors import StillwireError, UsageError, reason
+from stillwire.common.files import check_writable, make_folder, write_errors
+from stillwire.common.packet_file import frame_packet, looks_like_packets
+from stillwire.common.picture import Rendered
+
+
+class Destination:
+    """A file that the user named is replaced. In a folder, names are ours, and nothing is replaced."""
+
+    def __init__(self, output: str | None, several: bool = False) -> None:
+        self._path = Path(output or ".")
+        self.is_folder = not output or output.endswith(os.sep) or self._path.is_dir()
+        if several and not self.is_folder:
+            if self._path.suffix:
+                raise UsageError(f"several pictures cannot share the file {output}: give a folder")
+            self.is_folder = True
+        if self.is_folder:
+            make_folder(self._path)
+        else:
+            image_out.check_extension(self._path)
+            check_writable(self._path)
+
+    def save(self, rendered: Rendered, name: str, beside: bool = False) -> image_out.Saved:
+        """`beside`: a further picture for a named file gets a numbered name next to it."""
+        path = self._path / image_out.file_name(name, rendered) if self.is_folder else self._path
+        return image_out.save(rendered, path, replace=not self.is_folder and not beside)
+
+
+@contextmanager
+def recorder(path: str | None) -> Iterator[Callable[[bytes], None] | None]:
+    """Appends packets to a packet file, unbuffered, so that a crash loses none."""
+    if path is None:
+        yield None
+        return
+    with write_errors(path):
+        if os.path.isfile(path) and os.path.getsize(path) and not looks_like_packets(path):
+            raise StillwireError(f"{path} exists and is not a packet file, so it is left alone")
+        file = open(path, "ab", buffering=0)  # noqa: SIM115 - only errors in opening it are to be caught
+
+    def record(packet: bytes) -> None:
+        if not file.closed:
+            try:
+                file.write(frame_packet(packet))
+            except OSError as error:  # the picture matters more than its recording
+                say(f"stopped recording to {path}: {reason(error)}")
+                file.close()
+
+    with file:
+        yield record

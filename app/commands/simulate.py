@@ -1,0 +1,231 @@
+import argparse
+import csv
+import io
+import warnings
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, say, typed
+from stillwire.common import image_in, units
+from stillwire.common.channel import Channel
+from stillwire.common.coding import code, shot_packets
+from stillwire.common.errors import ImageError, UsageError
+from stillwire.common.files import atomic, check_writable
+from stillwire.common.plots import check_plot_path
+from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
+from stillwire.common.traces import read_recording
+from stillwire.sender.library import Library
+from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
+from stillwire.simulator import BitErrors, Damage, RandomLoss, Trace, simulate
+
+_DEFAULT_LOSSES, _DEFAULT_PACKETS, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 40, 24
+
+
+def _shares(text: str) -> list[float]:
+    return [units.fraction(item) for item in text.split(",")]
+
+
+def _schemes(text: str) -> list[str]:
+    return [text] if ":" in text else [name.strip() for name in text.split(",")]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE|DIR")
+    parser.add_argument(
+        "--scheme",
+        action="extend",
+        type=_schemes,
+        metavar="NAME[:OPTION=VALUE,...]",
+        help="repeatable (default: all)",
+    )
+    parser.add_argument(
+        "--packets",
+        type=typed(units.whole),
+        metavar="N",
+        help=f"for each picture (default {_DEFAULT_PACKETS})",
+    )
+    parser.add_argument("--packet-size", type=typed(units.byte_count), default=DEFAULT_PACKET_SIZE, metavar="N")
+    parser.add_argument("--max-side", type=typed(units.whole), metavar="PX", help="shrink the pictures to this first")
+    parser.add_argument(
+        "--bpp",
+        type=typed(units.number),
+        metavar="B",
+        help="sets the packets so that all of them come to this rate",
+    )
+    parser.add_argument("--trials", type=typed(units.whole), default=20, metavar="N", help="default 20")
+    parser.add_argument("--seed", type=typed(units.whole), default=0, metavar="N")
+    parser.add_argument(
+        "--restore", action=argparse.BooleanOptionalAction, default=False, help="run the restoration network"
+    )
+    losses = parser.add_argument_group("losses (each repeatable; default --loss 0,5%,20%,35%)")
+    losses.add_argument(
+        "--loss",
+        action="extend",
+        type=typed(_shares),
+        default=[],
+        metavar="P[,P...]",
+        help="independent, unless --burst",
+    )
+    losses.add_argument(
+        "--burst", type=typed(units.number), metavar="N", help="two-state Markov loss with this mean burst"
+    )
+    losses.add_argument(
+        "--ber", action="extend", type=typed(_shares), default=[], metavar="R[,R...]", help="bit error rate"
+    )
+    losses.add_argument(
+        "--trace",
+        "--channel",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="0s and 1s, or a probe result",
+    )
+    losses.add_argument(
+        "--plan-loss",
+        type=typed(units.fraction),
+        metavar="P",
+        help="what the sender expects (default: the truth)",
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print one JSON object for each row")
+    output.add_argument("--csv", type=Path, metavar="FILE")
+    output.add_argument("--plot", type=Path, metavar="FILE", help="quality against loss")
+    output.add_argument("--sheet", type=Path, metavar="FILE", help="the pictures side by side")
+
+
+def run(args: argparse.Namespace) -> int:
+    schemes = {text: parse_scheme(text) for text in args.scheme or SCHEME_OPTIONS}
+    paths = [path for given in args.images for path in _pictures(given)]
+    _check(args, schemes, paths)
+    damages = _damages(args)
+    rows, cells, status = list[Row](), list[Cell](), COMPLETE
+    widths = [
+        max(len(text) for text in texts)
+        for texts in (
+            [p.name for p in paths] + ["image"],
+            [*schemes, "scheme"],
+            [d.label for d in damages] + ["channel"],
+        )
+    ]
+
+    def table_line(names: tuple[str, ...], figures: list[str]) -> None:
+        if not args.json:
+            report(
+                "  ".join(name.ljust(width) for name, width in zip(names, widths, strict=True))
+                + "".join(f"{each:>9}" for each in figures)
+            )
+
+    for path in paths:
+        try:
+            picture = image_in.load(path, Spec(max_side=args.max_side or 0))
+        except ImageError as error:
+            say(str(error))
+            status = FAILED
+            continue
+        if not rows:
+            table_line(("image", "scheme", "channel"), ["lost", "mean dB", "5th pct", "worst"])
+        pixels = picture.image.width * picture.image.height
+        count = args.packets or (
+            max(4, round(args.bpp * pixels / 8 / args.packet_size)) if args.bpp else _DEFAULT_PACKETS
+        )
+        for label, options in schemes.items():
+            packets: list[bytes] = []
+            for damage in damages:
+                channel = damage.channel(args.packet_size)
+                if not packets or (options["scheme"] == "layered" and args.plan_loss is None):
+                    spec = _spec(
+                        args,
+                        options,
+                        count,
+                        channel if args.plan_loss is None else Channel(args.plan_loss, args.burst),
+                    )
+                    packets = shot_packets(code(picture, spec), spec)
+                outcome = simulate(picture.image, packets, damage, args.trials, args.seed, args.restore)
+                scores = [round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities))]
+                sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
+                row = Row(
+                    str(path),
+                    label,
+                    damage.label,
+                    round(channel.loss, 5),
+                    round(outcome.loss, 5),
+                    *sizes,
+                    *scores,
+                )
+                rows.append(row)
+                if args.sheet and (paths.index(path) + 1) * len(damages) <= max(_SHEET_ROWS, len(damages)):
+                    cells.append(Cell(row, cell_picture(outcome.typical), outcome.median))
+                table_line(
+                    (path.name, label, damage.label),
+                    [f"{outcome.loss:.1%}", *(f"{score:.2f}" for score in scores)],
+                )
+                if args.json:
+                    report_json(asdict(row))
+    if rows:
+        _write(args, rows, cells)
+    return status
+
+
+def _pictures(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    if not (entries := Library(path).entries("")):
+        raise ImageError(f"there are no pictures in {path}")
+    return [path / entry.name for entry in entries]
+
+
+def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: list[Path]) -> None:
+    """Before the work, not after it."""
+    if not args.trials:
+        raise UsageError("--trials must be 1 or more")
+    if args.packets is not None and args.bpp is not None:
+        raise UsageError("give only one of --packets and --bpp")
+    for options in schemes.values():
+        _spec(args, options, _DEFAULT_PACKETS if args.packets is None else args.packets, Channel(0, args.burst))
+    inputs = {Path(each).resolve() for each in (*paths, *args.trace)}
+    for output, check in (
+        (args.csv, check_writable),
+        (args.plot, check_plot_path),
+        (args.sheet, check_plot_path),
+    ):
+        if output:
+            if output.resolve() in inputs:
+                raise UsageError(f"{output} is also an input, or another output")
+            inputs.add(output.resolve())
+            check(output)
+
+
+def _spec(args: argparse.Namespace, options: dict[str, Any], packets: int, channel: Channel) -> Spec:
+    loss = min(channel.loss, MAX_LOSS)
+    burst = 1 / (1 - loss) if channel.burst is None else min(channel.burst, 10_000)
+    return Spec.from_keywords(
+        packets=packets, packet_size=args.packet_size, loss=loss, burst=burst, single_shot=True, **options
+    )
+
+
+def _damages(args: argparse.Namespace) -> list[Damage]:
+    losses = args.loss or (() if args.ber or args.trace else _DEFAULT_LOSSES)
+    damages: list[Damage] = [RandomLoss(Channel(loss, args.burst)) for loss in losses]
+    damages += [BitErrors(rate) for rate in args.ber]
+    names = [Path(path).name for path in args.trace]
+    for path, name in zip(args.trace, names, strict=True):
+        recording, label = read_recording(path), name if names.count(name) == 1 else path
+        damages.append(Trace(label, recording.losses) if recording.losses else RandomLoss(recording.channel))
+    return damages
+
+
+def _write(args: argparse.Namespace, rows: list[Row], cells: list[Cell]) -> None:
+    if args.csv:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, [column.name for column in fields(Row)])
+        writer.writeheader()
+        writer.writerows(map(asdict, rows))
+        with atomic(args.csv) as file:
+            file.write(text.getvalue().encode("utf-8", "surrogateescape"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # glyphs of a file name that the plot's font lacks
+        if args.plot:
+            draw_plot(rows, args.plot)
+        if args.sheet and cells:
+            draw_sheet(cells, args.sheet)

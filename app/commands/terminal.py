@@ -1,0 +1,66 @@
+"""What all commands share: exit statuses, messages, and typed arguments."""
+
+import argparse
+import json
+import shutil
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+from stillwire.common.errors import UsageError, printable
+
+T = TypeVar("T")
+
+COMPLETE, FAILED, USAGE, PARTIAL = range(4)
+JSON_VERSION = 1
+_CLEAR_LINE = "\r\x1b[K"
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today could become ambiguous with a later flag.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see '{self.prog} --help')")
+
+
+def typed(read: Callable[[str], T]) -> Callable[[str], T]:
+    """Lets a reader's own message through, where argparse would say only "invalid value"."""
+
+    def convert(text: str) -> T:
+        try:
+            return read(text)
+        except UsageError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def say(message: str) -> None:
+    live_line("")
+    print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def live_line(text: str) -> None:
+    """Shown only on a terminal, in place of the last."""
+    if sys.stderr.isatty():
+        sys.stderr.write(_CLEAR_LINE + printable(text)[: shutil.get_terminal_size().columns - 1])
+        sys.stderr.flush()
+
+
+def report(text: str) -> None:
+    live_line("")
+    print("\n".join(map(printable, text.split("\n"))), flush=True)
+
+
+def report_json(fields: dict[str, Any]) -> None:
+    report(json.dumps({"version": JSON_VERSION, **fields}))
+
+
+def worst(statuses: list[int]) -> int:
+    return next((status for status in (FAILED, USAGE, PARTIAL) if status in statuses), COMPLETE)
+
+
+def add_key_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key-file", metavar="F", help="a key from 'stillwire keygen', the same at both ends")

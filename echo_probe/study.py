@@ -1,0 +1,115 @@
+"""One measurement of one host, and the files that results are appended to."""
+
+import csv
+import io
+import json
+import re
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from stillwire.common.address import Endpoint, parse_endpoint, resolve
+from stillwire.common.errors import StillwireError, TransferError, UsageError
+from stillwire.common.files import check_writable, write_errors
+from stillwire.common.traces import PROBE_VERSION
+from stillwire.echo_probe.analysis import summarise
+from stillwire.echo_probe.ledger import Ledger
+from stillwire.echo_probe.patterns import Pattern
+from stillwire.echo_probe.tables import CSV_COLUMNS, Result, csv_row
+from stillwire.echo_probe.tcp import probe_tcp
+from stillwire.echo_probe.tunnel import Tun, probe_tunnel
+from stillwire.echo_probe.udp import connected, probe_udp
+
+ECHO_PORT = 7
+
+
+def parse_host(text: str) -> Endpoint:
+    if re.search(r"[/*,{]|^[\d.]+-[\d.]+(:|$)|:\d+-\d+$", text):
+        raise UsageError(f"'{text}' looks like a range: name each host that you may probe, one by one")
+    return parse_endpoint(text, ECHO_PORT)
+
+
+@dataclass(frozen=True)
+class Study:
+    timeout: float
+    tcp: bool
+    tun: Tun | None
+    stop: threading.Event
+    on_tick: Callable[[Endpoint, Ledger], None]
+
+    def measure(self, host: Endpoint, pattern: Pattern, number: int) -> tuple[Result, Ledger | None]:
+        """A host that cannot be measured gives a result with "error"."""
+        result: Result = {
+            "version": PROBE_VERSION,
+            "time": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "host": host.host,
+            "port": host.port,
+            "round": number,
+            "pattern": pattern.name,
+            "size_bytes": pattern.size,
+            "path": "round-trip",
+        }
+        try:
+            return self._measure(host, pattern, result)
+        except TransferError as error:
+            return result | {
+                "sent": 0,
+                "received": 0,
+                "loss": None,
+                "mean_burst": None,
+                "error": str(error),
+            }, None
+
+    def _measure(self, host: Endpoint, pattern: Pattern, result: Result) -> tuple[Result, Ledger]:
+        for family, address in resolve(host):
+            with connected(family, address) as udp:
+                ledger, problem = probe_udp(
+                    udp, pattern, self.timeout, self.stop, lambda each: self.on_tick(host, each)
+                )
+            if ledger.received or not problem:
+                break
+        if not ledger.sent:
+            raise TransferError(problem or "interrupted before any echo could come")
+        result |= summarise(ledger)
+        if self.stop.is_set():
+            result["interrupted"] = True
+        if not ledger.received:
+            late = f"{ledger.late} echoes came after --timeout" if ledger.late else None
+            damaged = f"{ledger.corrupted} replies came, but none was an echo" if ledger.corrupted else None
+            result["error"] = problem or late or damaged or "no echo came back"
+        if self.tcp and not self.stop.is_set() and (ledger.received or problem):
+            result["tcp"] = probe_tcp(family, address, pattern, self.stop)
+        if self.tun and ledger.received and not self.stop.is_set():
+            with connected(family, address) as udp:
+                result["tcp_in_udp"] = probe_tunnel(self.tun, udp, pattern, self.stop)
+        return result, ledger
+
+
+class Log:
+    """A file that grows by a line for each result. One that holds something else is never touched."""
+
+    def __init__(self, path: Path, as_csv: bool) -> None:
+        self._path, self._as_csv = path, as_csv
+        check_writable(path)
+        start = ",".join(CSV_COLUMNS) if as_csv else f'{{"version": {PROBE_VERSION}, '
+        with write_errors(path):
+            if self._has_content():
+                with open(path, "rb") as file:
+                    if file.read(len(start)) != start.encode():
+                        raise StillwireError(f"{path} exists and holds something else, so it is left alone")
+
+    def append(self, result: Result, ledger: Ledger | None) -> None:
+        text = io.StringIO()
+        with write_errors(self._path):
+            if self._as_csv:
+                csv.writer(text).writerows([*([] if self._has_content() else [CSV_COLUMNS]), csv_row(result)])
+            else:
+                trace = {"trace": "".join("01"[lost] for lost in ledger.losses)} if ledger else {}
+                print(json.dumps(result | trace), file=text)
+            with open(self._path, "a", encoding="utf-8", newline="") as file:
+                file.write(text.getvalue())
+
+    def _has_content(self) -> bool:
+        return self._path.is_file() and self._path.stat().st_size > 0

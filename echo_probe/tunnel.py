@@ -1,0 +1,136 @@
+"""The kernel's own TCP, carried through a UDP echo port.
+
+A TCP echo server splits the path into two connections, each recovering from loss over half of
+it, so it cannot be compared with UDP. Here a local client connects to a made-up peer behind a
+TUN device. Each of its IP packets goes to the echo port and back, and re-enters with source
+and destination swapped, so it reaches a local listener as if from that peer. Replies do the
+same. Swapping leaves both checksums valid.
+"""
+
+import fcntl
+import os
+import random
+import select
+import socket
+import struct
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from stillwire.common.errors import StillwireError, reason
+from stillwire.echo_probe.patterns import Pattern
+from stillwire.echo_probe.tcp import PATIENCE_SECONDS, connect, time_stream
+from stillwire.echo_probe.udp import TICK_SECONDS
+
+_TUNSETIFF, _TUN_NO_INFO = 0x400454CA, 0x1001
+_SET_FLAGS, _SET_ADDRESS, _SET_PEER, _SET_MTU = 0x8914, 0x8916, 0x8918, 0x8922
+_UP = 0x1
+_MTU = 1200
+_RUN_BYTES = 8
+
+
+class Tun:
+    """A point-to-point device that vanishes when its descriptor closes, even if the process is killed."""
+
+    def __init__(self) -> None:
+        if sys.platform != "linux":
+            raise StillwireError("--tcp-in-udp needs Linux")
+        # From the range that RFC 2544 sets aside for benchmarks.
+        third, fourth = random.randrange(256), 2 * random.randrange(1, 127)
+        self.local, self.peer = f"198.19.{third}.{fourth}", f"198.19.{third}.{fourth + 1}"
+        self.descriptor = -1
+        try:
+            self.descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            self.name = fcntl.ioctl(self.descriptor, _TUNSETIFF, struct.pack("16sH22x", b"stillwire%d", _TUN_NO_INFO))[
+                :16
+            ]
+            with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
+                for request, address in ((_SET_ADDRESS, self.local), (_SET_PEER, self.peer)):
+                    fcntl.ioctl(
+                        control,
+                        request,
+                        struct.pack("16sH2x4s16x", self.name, socket.AF_INET, socket.inet_aton(address)),
+                    )
+                fcntl.ioctl(control, _SET_MTU, struct.pack("16si20x", self.name, _MTU))
+                fcntl.ioctl(control, _SET_FLAGS, struct.pack("16sH22x", self.name, _UP))
+        except OSError as error:
+            self.close()
+            raise StillwireError(
+                f"--tcp-in-udp cannot make a TUN device: {reason(error)}; it needs root or CAP_NET_ADMIN"
+            ) from None
+
+    def close(self) -> None:
+        if self.descriptor >= 0:
+            os.close(self.descriptor)
+            self.descriptor = -1
+
+
+def probe_tunnel(tun: Tun, udp: socket.socket, pattern: Pattern, stop: threading.Event) -> dict[str, Any]:
+    try:
+        with ExitStack() as stack:
+            listener = stack.enter_context(socket.create_server((tun.local, 0)))
+            listener.settimeout(PATIENCE_SECONDS)
+            port = listener.getsockname()[1]
+            stack.enter_context(_carrying(tun, udp, port))
+            client = stack.enter_context(_abrupt(socket.socket()))
+            seconds = connect(client, (tun.peer, port), stop)
+            client.send(b"\0")  # completes the handshake at the listener even if the last ACK was lost
+            server = stack.enter_context(_abrupt(listener.accept()[0]))
+            server.settimeout(PATIENCE_SECONDS)
+            server.recv(1)
+            return {"connect_ms": round(1000 * seconds, 3), **time_stream(client, server, pattern, stop)}
+    except OSError as error:
+        return {"error": reason(error).lower()}
+
+
+def _abrupt(tcp: socket.socket) -> socket.socket:
+    """Closes with a reset, so that nothing is retransmitted toward the peer once its route has gone."""
+    tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    return tcp
+
+
+@contextmanager
+def _carrying(tun: Tun, udp: socket.socket, port: int) -> Iterator[None]:
+    run, done = os.urandom(_RUN_BYTES), threading.Event()
+    addresses = socket.inet_aton(tun.local) + socket.inet_aton(tun.peer)
+
+    def is_ours(packet: bytes) -> bool:
+        """Only this connection passes, so the echo host cannot reach any other local service."""
+        plain_tcp = len(packet) >= 40 and packet[0] == 0x45 and packet[9] == socket.IPPROTO_TCP
+        return plain_tcp and packet[12:20] == addresses and ports.allows(packet[20:22], packet[22:24])
+
+    def carry() -> None:
+        while not done.is_set():
+            for ready in select.select([tun.descriptor, udp.fileno()], [], [], TICK_SECONDS)[0]:
+                with suppress(OSError):
+                    if ready == tun.descriptor:
+                        if is_ours(packet := os.read(tun.descriptor, 1 << 16)):
+                            ports.learn(packet[20:22], packet[22:24])
+                            udp.send(run + packet)
+                    elif (echo := udp.recv(1 << 16)).startswith(run) and is_ours(packet := echo[_RUN_BYTES:]):
+                        os.write(tun.descriptor, packet[:12] + packet[16:20] + packet[12:16] + packet[20:])
+
+    ports = _Ports(port)
+    thread = threading.Thread(target=carry, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+class _Ports:
+    """The listener's port, and the client's once its first packet has shown it."""
+
+    def __init__(self, listener: int) -> None:
+        self._listener, self._client = listener.to_bytes(2), b""
+
+    def learn(self, source: bytes, destination: bytes) -> None:
+        if destination == self._listener and not self._client:
+            self._client = source
+
+    def allows(self, source: bytes, destination: bytes) -> bool:
+        return destination == self._listener or (source, destination) == (self._listener, self._client)

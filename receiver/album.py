@@ -1,0 +1,60 @@
+"""A listener's output folder: one PNG for each picture, replaced only by a better copy of itself.
+
+Each file says in a text chunk which coded picture it shows and how much of it, so this holds
+across restarts too.
+"""
+
+import hashlib
+from pathlib import Path
+
+from PIL import Image
+
+from stillwire.common import image_out
+from stillwire.common.files import atomic, write_new
+from stillwire.common.packet import Identity
+from stillwire.common.picture import Rendered
+
+_CHUNK = "Stillwire"
+_MARK_VERSION = "1"
+
+Quality = tuple[int, int, int]  # complete, coded bytes, restored
+
+
+class Album:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def save(self, identity: Identity, rendered: Rendered, restored: bool) -> tuple[Path, bool, list[str]]:
+        """Where the picture is, whether this copy was better than the one there, and what PNG dropped."""
+        described = f"{tuple(identity[:3])} {tuple(identity.first)} {identity.payload_bytes}".encode()
+        fingerprint = hashlib.sha256(described + rendered.descriptor.to_bytes()).hexdigest()[:32]
+        quality = (int(rendered.complete), rendered.coded_bytes, int(restored))
+        plain = (self._folder / image_out.file_name(rendered.descriptor.name, rendered)).with_suffix(".png")
+        tagged = plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")
+        places = [plain, tagged]
+        while places[-1].exists():
+            places.append(tagged.with_stem(f"{tagged.stem}-{len(places)}"))
+        path, held = next(((p, q) for p in places if (q := _quality_in(p, fingerprint))), (None, None))
+        if path and held and held >= quality:
+            return path, False, []
+        mark = " ".join(map(str, (_MARK_VERSION, fingerprint, *quality)))
+        data, notes = image_out.file_bytes(rendered, plain, {_CHUNK: mark})
+        if path is None:
+            return write_new(tagged if plain.exists() or plain.is_symlink() else plain, data), True, notes
+        with atomic(path) as file:
+            file.write(data)
+        return path, True, notes
+
+
+def _quality_in(path: Path, fingerprint: str) -> Quality | None:
+    """None unless the file shows this very picture."""
+    try:
+        with Image.open(path, formats=["PNG"]) as image:
+            version, theirs, complete, coded_bytes, restored = str(image.info.get(_CHUNK)).split()
+        return (
+            (int(complete), int(coded_bytes), int(restored))
+            if (version, theirs) == (_MARK_VERSION, fingerprint)
+            else None
+        )
+    except (OSError, ValueError, Image.DecompressionBombError):
+        return None

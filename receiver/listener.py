@@ -1,0 +1,206 @@
+"""One-way receiving: pictures from any number of senders, saved as they improve."""
+
+import asyncio
+import ipaddress
+import logging
+import math
+import socket
+import struct
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from stillwire.common.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
+from stillwire.common.datagrams import MAX_DATAGRAM
+from stillwire.common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
+from stillwire.common.keys import KeyMismatch, Opener, Role
+from stillwire.common.packet import Identity, Received, parse_packet
+from stillwire.common.picture import Rendered
+from stillwire.common.wire import is_intact
+from stillwire.receiver.album import Album
+from stillwire.receiver.renderer import Renderer
+from stillwire.receiver.viewer import Track, Viewer
+
+log = logging.getLogger("stillwire.receiver")
+
+MAX_PICTURES, MAX_BYTES = 256, 512 << 20
+_PACKET_OVERHEAD = 128  # what Python spends on holding one
+_REMEMBERED = 8192
+_READS_IN_A_ROW = 256
+_REPAINT_SECONDS, _QUIET_SECONDS, _TICK_SECONDS = 0.25, 1.5, 0.03
+_BACKLOG = 4  # with more pictures than this waiting, restoration is skipped
+
+
+@dataclass(eq=False)
+class Incoming:
+    received: Received
+    heard_at: float
+    painted_packets: int = 0
+    next_paint: float = 0.0
+    restored: bool = False
+    path: Path | None = None
+    name: str = ""
+    complete: bool = False
+    saves: int = 0
+    notes: list[str] = field(default_factory=list)
+    track: Track | None = None
+
+    @property
+    def has_news(self) -> bool:
+        return len(self.received.payloads) > self.painted_packets
+
+
+def listening_socket(endpoint: Endpoint, interface: str | None) -> socket.socket:
+    """Joins the group if the address is multicast."""
+    family, address = resolve(endpoint)[0]
+    udp = udp_socket(family)
+    try:
+        if ipaddress.ip_address(address[0]).is_multicast:
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            group = socket.inet_pton(family, address[0].partition("%")[0])
+            by_address = interface is not None and is_numeric(interface)
+            index = socket.if_nametoindex(interface) if interface and not by_address else 0
+            if family == socket.AF_INET6:
+                udp.setsockopt(
+                    socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group + struct.pack("I", index or address[3])
+                )
+                address = (*address[:3], index or address[3])
+            else:
+                local = socket.inet_aton(interface) if interface and by_address else bytes(4)
+                udp.setsockopt(
+                    socket.IPPROTO_IP,
+                    socket.IP_ADD_MEMBERSHIP,
+                    group + local + (struct.pack("i", index) if index else b""),
+                )
+        udp.bind(address)
+    except OSError as error:
+        udp.close()
+        raise cannot_listen(endpoint, error) from None
+    return udp
+
+
+class Listener:
+    def __init__(
+        self, udp: socket.socket, folder: Path, key: bytes | None, restore: bool, viewer: Viewer | None
+    ) -> None:
+        self.junk = 0
+        self.on_packet: Callable[[bytes], None] | None = None
+        self.on_saved: Callable[[Incoming], None] = lambda incoming: None
+        self.pictures: OrderedDict[Identity, Incoming] = OrderedDict()
+        self._udp, self._album, self._restore, self._viewer = udp, Album(folder), restore, viewer
+        self._opener = Opener(key, Role.ONE_WAY)
+        self._renderer = Renderer()
+        self._done: OrderedDict[Identity, None] = OrderedDict()
+        self._bytes = 0
+        self._warned: set[str] = set()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Until `stop`, when whatever has arrived is saved."""
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self._udp, self._read)
+        try:
+            while not stop.is_set():
+                now = time.monotonic()
+                if due := [incoming for incoming in self.pictures.values() if self._is_due(incoming, now)]:
+                    await self._paint(min(due, key=lambda incoming: incoming.next_paint), len(due) <= _BACKLOG)
+                else:
+                    await asyncio.sleep(_TICK_SECONDS)
+            loop.remove_reader(self._udp)
+            for incoming in [each for each in self.pictures.values() if each.has_news]:
+                await self._paint(incoming, False)
+        finally:
+            loop.remove_reader(self._udp)
+            self._renderer.close()
+
+    def receive(self, datagram: bytes, now: float) -> None:
+        try:
+            opened = self._opener.open(datagram)
+            packet = parse_packet(opened)
+        except FormatError as error:
+            self.junk += 1
+            if isinstance(error, KeyMismatch) or (isinstance(error, VersionError) and is_intact(datagram)):
+                self._warn_once(f"dropped a datagram: {error}")
+            return
+        identity = packet.identity
+        if identity in self._done:
+            return
+        if identity not in self.pictures:
+            self.pictures[identity] = Incoming(Received(identity), now, next_paint=now)
+        incoming = self.pictures[identity]
+        if incoming.received.add(packet):
+            incoming.heard_at = now
+            self.pictures.move_to_end(identity)
+            self._bytes += identity.payload_bytes + _PACKET_OVERHEAD
+            if self.on_packet:
+                self.on_packet(opened)
+        while len(self.pictures) > MAX_PICTURES or self._bytes > MAX_BYTES:
+            # Strays of a packet or two go first, so that a flood of them cannot push out a real picture.
+            oldest = list(self.pictures.values())[: max(1, len(self.pictures) // 2)]
+            self._forget(min(oldest, key=lambda each: min(len(each.received.payloads), 3)))
+
+    def _read(self) -> None:
+        with suppress(OSError):
+            for _ in range(_READS_IN_A_ROW):
+                self.receive(self._udp.recv(MAX_DATAGRAM), time.monotonic())
+
+    def _is_due(self, incoming: Incoming, now: float) -> bool:
+        if incoming.has_news:
+            return now >= incoming.next_paint or not incoming.received.missing
+        return (
+            self._restore and bool(incoming.path) and not incoming.restored and now - incoming.heard_at > _QUIET_SECONDS
+        )
+
+    async def _paint(self, incoming: Incoming, unhurried: bool) -> None:
+        received, started = incoming.received, time.monotonic()
+        settled = not received.missing or not incoming.has_news
+        # Once restored, always: a plain picture with one more packet would look worse.
+        restoring = self._restore and (incoming.restored or (settled and unhurried) or not incoming.has_news)
+        incoming.painted_packets, incoming.restored = len(received.payloads), restoring
+        try:
+            await self._save(incoming, await self._renderer.render(received, b"", math.inf if restoring else None))
+        except NothingToShowError:
+            return
+        except (FormatError, ImageError) as error:
+            log.warning("dropped a picture: %s", error)
+            self._forget(incoming)
+        except StillwireError as error:  # a full disk may clear; the packets are kept
+            self._warn_once(str(error))
+            incoming.painted_packets, incoming.next_paint = 0, time.monotonic() + _QUIET_SECONDS
+            await asyncio.sleep(_REPAINT_SECONDS)
+        else:
+            ended = time.monotonic()
+            incoming.next_paint = ended + max(_REPAINT_SECONDS, ended - started)
+
+    async def _save(self, incoming: Incoming, rendered: Rendered) -> None:
+        identity = incoming.received.identity
+        path, better, notes = await asyncio.to_thread(self._album.save, identity, rendered, incoming.restored)
+        incoming.path, incoming.complete, incoming.name = path, rendered.complete, rendered.descriptor.name
+        incoming.notes = rendered.descriptor.notes + notes
+        if self._viewer and (better or not incoming.track):
+            incoming.track = incoming.track or Track(path.name, lambda: incoming.received)
+            self._viewer.add(incoming.track)
+            await incoming.track.show(rendered)
+        if better or rendered.complete:
+            incoming.saves += 1
+            self.on_saved(incoming)
+        if rendered.complete:
+            self._forget(incoming)
+            self._done[identity] = None
+            if len(self._done) > _REMEMBERED:
+                self._done.popitem(last=False)
+
+    def _forget(self, incoming: Incoming) -> None:
+        received = incoming.received
+        if self.pictures.get(received.identity) is incoming:
+            del self.pictures[received.identity]
+            self._bytes -= received.size + _PACKET_OVERHEAD * len(received.payloads)
+        if incoming.track:
+            incoming.track.finish(incoming.notes)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned and len(self._warned) < 64:
+            self._warned.add(text)
+            log.warning(text)
