@@ -201,7 +201,7 @@ class Download:
 
     def _on_status(self, status: Status, now: float, arrived: float) -> None:
         if status.code == Code.TOKEN:
-            if asked_at := self._asked_at.pop(status.serial, None):
+            if (asked_at := self._asked_at.pop(status.serial, None)) is not None:
                 self._take_token(status.token, arrived - asked_at)
                 if status.value and not self._sequences:
                     self._start = 0

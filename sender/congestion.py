@@ -7,12 +7,14 @@ With a queue the window moves as TCP's does, which is what shares a link fairly 
 """
 
 import math
+from collections import deque
 
 START_BURST, START_GAP = 16, 0.020  # the thesis's pacing
 _MIN_WINDOW, _MAX_START_WINDOW, _MAX_WINDOW = 4, 128, 8192  # packets
 _BACK_OFF = 0.7
 _BLOATED_SECONDS = 0.4
-_TRIAL_PACKETS = 64
+_EPOCH_PACKETS, _EPOCHS_BETWEEN_TRIALS = 64, 16
+_NOTABLE_LOSS, _MAX_RANDOM_LOSS = 0.05, 0.7
 
 
 class Controller:
@@ -27,14 +29,17 @@ class Controller:
         self._gap = 0.0
         self._recovering_until = -math.inf
         self._loss_probe = _LossProbe()
-        self._round_start, self._round_rtt, self._round_lost, self._limited = now, math.inf, 0, False
+        self._round_start, self._round_rtts, self._round_lost, self._limited = now, list[float](), 0, False
 
     @property
     def window(self) -> float:
         """Until a round trip has been measured, the spacing of the first arrivals bounds it."""
-        if self._rounds:
-            return self._window
-        return min(self._window, _MIN_WINDOW + 1.25 * self.min_rtt / self._gap) if self._gap else _MIN_WINDOW
+        return self._window if self._rounds else min(self._window, self._pipe)
+
+    @property
+    def _pipe(self) -> float:
+        """A little more than the path holds, going by the spacing of packets that left together."""
+        return _MIN_WINDOW + (1.25 * self.min_rtt / self._gap if self._gap else 0)
 
     @property
     def rate(self) -> float:
@@ -55,12 +60,12 @@ class Controller:
         if rtt is not None:
             self.min_rtt = min(self.min_rtt, rtt)
             self.rtt += (rtt - self.rtt) / 4
-            self._round_rtt = min(self._round_rtt, rtt)
+            self._round_rtts.append(rtt)
         if sent_at > self._recovering_until:
             self._round_lost += lost
-            if factor := self._loss_probe.observe(count, lost):
-                self._resize(self._window * factor, now, backing_off=True)
-        if sent_at >= self._round_start and self._round_rtt < math.inf:
+            if (window := self._loss_probe.observe(count, lost, self.window, self.rtt, now)) is not None:
+                self._resize(window, now, backing_off=True)
+        if sent_at >= self._round_start and self._round_rtts:
             self._end_round(now)
 
     def on_expired(self, count: int, now: float) -> None:
@@ -71,65 +76,71 @@ class Controller:
             self._starting = True
 
     def _end_round(self, now: float) -> None:
-        window = self.window
-        queue = self._round_rtt - self.min_rtt
+        # The least, since jitter only adds delay; of the later samples, since a queue takes time to build.
+        window, rtt = self.window, min(self._round_rtts[len(self._round_rtts) // 2 :])
+        queue = rtt - self.min_rtt
         if queue < max(0.005, self.min_rtt / 8, 2 * self._gap):
             # The first sample comes after one burst, too early to show a queue.
             if self._limited and self._rounds and not self._loss_probe.on_trial:
-                window = 2 * window if self._starting else window + max(1, window / 8)
+                doubled = min(2 * window, self._pipe) if self._starting and self._round_lost < window / 3 else 0
+                window = max(doubled, window + max(1, window / 8))
             self._resize(window, now)
         elif self._round_lost > 0:
-            self._resize(window * max(_BACK_OFF, self.min_rtt / self._round_rtt), now, backing_off=True)
-            self._loss_probe.restart()
+            self._resize(window * max(_BACK_OFF, self.min_rtt / rtt), now, backing_off=True)
         else:
             self._starting = False
-            bloated = queue > _BLOATED_SECONDS and window * queue / self._round_rtt > 2 * _MIN_WINDOW
+            bloated = queue > _BLOATED_SECONDS and window * queue / rtt > 2 * _MIN_WINDOW
             self._resize(window * 7 / 8 if bloated else window + self._limited, now)
         self._rounds += 1
-        self._begin_round(now)
+        self._round_start, self._round_rtts, self._round_lost, self._limited = now, [], 0, False
 
     def _resize(self, window: float, now: float, backing_off: bool = False) -> None:
         self._window = min(max(window, _MIN_WINDOW), _MAX_WINDOW)
         if backing_off:  # losses of packets already sent must not count twice
             self._starting, self._recovering_until = False, now
 
-    def _begin_round(self, now: float) -> None:
-        self._round_start, self._round_rtt, self._round_lost, self._limited = now, math.inf, 0, False
-
 
 class _LossProbe:
-    """Tells random loss from a policer's: cuts the rate for a while, and sees whether loss falls."""
+    """Tells random loss from a policer's: it sends no more than was arriving, and sees what loss remains.
+
+    A trial is made when loss passes what is known to be random, and now and then while there is any.
+    If the loss stays the window is given back; if it goes, the rate is held to what the path delivers.
+    """
 
     def __init__(self) -> None:
         self._random_loss = 0.0
-        self.restart()
+        self._delivery_rates: deque[float] = deque(maxlen=4)
+        self._epochs_to_trial = 0
+        self._trial: tuple[float, float] | None = None  # the window and the loss before it
+        self._count = self._lost = 0
+        self._length = 0.0
+        self._started: float | None = None
 
     @property
     def on_trial(self) -> bool:
-        return self._cut < 1
+        return self._trial is not None
 
-    def restart(self) -> None:
-        self._count = self._lost = 0
-        self._cut, self._suspected = 1.0, 0.0
-
-    def observe(self, count: int, lost: int) -> float | None:
-        """A factor for the window, if it should change."""
+    def observe(self, count: int, lost: int, window: float, rtt: float, now: float) -> float | None:
+        """A new window, if an epoch ends with these packets and calls for one."""
+        if self._started is None:
+            self._started, self._count, self._lost, self._length = now, 0, 0, max(_EPOCH_PACKETS, window)
+            return None
         self._count += count
         self._lost += lost
-        if self._count < _TRIAL_PACKETS:
+        if self._count < self._length or now <= self._started:
             return None
-        loss, cut, suspected = min(max(self._lost / self._count, 0.0), 0.95), self._cut, self._suspected
-        usual = self._random_loss
-        doubt = 0.04 + 3 * math.sqrt(usual * (1 - usual) / self._count)
-        self.restart()
-        if cut < 1:
-            if loss > usual + (suspected - usual) / 3:  # no better for slowing down
-                self._random_loss = (loss + suspected) / 2
-                return 1 / cut
-            self._random_loss = min(max(usual, loss), suspected)
-        elif loss > usual + doubt:
-            self._cut, self._suspected = 0.85 * (1 - loss) / (1 - usual), loss
-            return self._cut
-        else:
-            self._random_loss += (loss - usual) / (2 if loss < usual - doubt else 8)
+        loss = min(max(self._lost / self._count, 0.0), 1.0)
+        self._delivery_rates.append(self._count * (1 - loss) / (now - self._started))
+        self._epochs_to_trial -= 1
+        self._started = None
+        delivered = max(self._delivery_rates) * rtt
+        doubt = _NOTABLE_LOSS + 2 * math.sqrt(loss * (1 - loss) / self._count)
+        if self._trial:
+            (window, before), self._trial = self._trial, None
+            unmoved = loss > max(before - doubt, before / 2)
+            self._random_loss = min((loss + (before if unmoved else self._random_loss)) / 2, _MAX_RANDOM_LOSS)
+            return window if unmoved else min(window, delivered / (1 - self._random_loss))
+        if loss > (self._random_loss + doubt if self._epochs_to_trial > 0 else _NOTABLE_LOSS):
+            self._trial, self._epochs_to_trial = (window, loss), _EPOCHS_BETWEEN_TRIALS
+            return 0.85 * min(window * (1 - loss), delivered)
         return None
