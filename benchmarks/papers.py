@@ -26,8 +26,8 @@ from stillwire.common.planes import from_planes, psnr, to_planes
 from stillwire.common.plots import new_figure, save_figure
 from stillwire.common.schemes import correlation, scatter
 from stillwire.common.schemes.interleaving import COLUMNS, between, join, split
-from stillwire.common.schemes.orb import best_damping
-from stillwire.common.schemes.orb_transform import DAMPINGS, prefilter, reconstruct
+from stillwire.common.schemes.orb import ridge_for
+from stillwire.common.schemes.orb_transform import RIDGES, fit_inverse, prefilter, reconstruct
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
 from stillwire.common.wavelet import analyse, synthesise
 from stillwire.simulator import RandomLoss, simulate
@@ -122,11 +122,12 @@ def yu_wah_gains(images):
 def orb_cases(image, descriptions, bpp, cases):
     """For each set of descriptions received: PSNR with the plain transform, and with ORB."""
     planes, results = to_planes(image), []
-    for source in (planes, prefilter(planes, descriptions)):
+    ridge = ridge_for(planes, "L", bpp) if bpp else RIDGES[0]
+    for source in (planes, prefilter(planes, descriptions, ridge)):
         parts = [coded(part, bpp) for part in split(source, descriptions)]
-        damping = None if source is planes else DAMPINGS[best_damping(parts, planes)]
+        gains = b"" if source is planes else fit_inverse(parts, planes, ridge)
         masks = [[np.full(parts[0].shape[1:], d in case) for d in range(descriptions)] for case in cases]
-        results.append([quality(image, reconstruct(parts, present, damping)) for present in masks])
+        results.append([quality(image, reconstruct(parts, present, gains)) for present in masks])
     return list(zip(*results, strict=True))
 
 

@@ -84,6 +84,8 @@ def file_bytes(rendered: Rendered, path: Path, text: dict[str, str] | None = Non
     if "transparency" in image.info and kind.name != "PNG":
         notes.append(f"{suffix} cannot hold a transparent grey level, so it was dropped")
     if kind.name == "JPEG2000" and rendered.codestream:
+        if image.mode == "CMYK" and suffix == ".j2k":
+            notes.append(".j2k cannot say that the picture is CMYK, so viewers will show wrong colours")
         if rendered.descriptor.profile and (suffix == ".j2k" or image.mode == "CMYK"):
             notes.append(f"{suffix} cannot hold this colour profile, so it was dropped")
         return rendered.codestream if suffix == ".j2k" else jp2.wrap(rendered.codestream, rendered.descriptor), notes

@@ -23,6 +23,7 @@ _LEVEL_COST_DB = 0.01  # another JPEG 2000 layer and another table entry
 _WRONG_GUESS = 0.01  # the weight of "any number of packets may arrive"
 _WATCHED = 0.2  # the same weight on a slow link, where every count is seen on the way
 _PREVIEW_SHARE = 0.02
+_ONE_BLOCK_SYMBOLS, _ONE_BLOCK_BYTES = 32_000, 3_000_000  # a quarter could miss a second RaptorQ block altogether
 _FIRST_FLIGHT = 5  # packets that the first round trip nearly always delivers
 
 Levels = tuple[Level, ...]
@@ -77,18 +78,18 @@ class Planner:
     def _with_preview(self, ends: list[tuple[int, float]], packets: int, room: int) -> list[tuple[int, float]]:
         """Make sure that a quarter of the packets shows the whole picture."""
         ends = [(count, end) for count, end in ends if end > 0]
-        quarter = packets // 4 if packets // 4 <= MAX_SHORT else packets // 4 - 4
+        quarter = packets // 4 if packets // 4 <= MAX_SHORT else min(packets // 4 - 4, _ONE_BLOCK_SYMBOLS)
         if packets < 16:
             quarter = ends[0][0]
         least = max(self.preview_bytes, _PREVIEW_SHARE * room * quarter)
         if self.slow_link:  # the first tenth, in order, must already hold that much
-            least = max(least, self.preview_bytes * quarter / max(1, packets // 10))
-        least = min(least, room * quarter * (0.6 if packets >= 16 else 1))
+            least = max(least, 2 * self.preview_bytes * quarter / max(1, packets // 10))
+        least = min(least, room * quarter * (0.6 if packets >= 16 else 1), _ONE_BLOCK_BYTES)
         reached = max([end for count, end in ends if count <= quarter], default=0)
-        if reached >= least and ends[0][1] >= least:
+        if reached >= least and least <= ends[0][1] <= _ONE_BLOCK_BYTES:
             return ends
         later = [(count, end) for count, end in ends if count > quarter and end > least]
-        return [(quarter, max(least, reached)), *later]
+        return [(quarter, min(max(least, reached), _ONE_BLOCK_BYTES)), *(later or ends[-1:])]
 
     def _levels(self, ends: list[tuple[int, float]], room: int) -> Levels:
         """Whole widths that fill the packet, the last level taking what is left."""

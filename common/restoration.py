@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from itertools import pairwise, product
 
@@ -12,12 +12,14 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import ThreadpoolController
 
-_TILE, _HALO = 384, 16
+_TILE, _HALO = 384, 8
 _THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
 _MIN_SIDE = 32
 # Below the first level the error is mostly rounding; above the last lies nothing it was trained on.
 _FADE_LEVELS, _FADE_STRENGTHS = (1.0, 2.0, 7.5, 9.5), (0.0, 1.0, 1.0, 0.0)
+
+_Layer = tuple[np.ndarray, int]  # a matrix from (kernel row, input) to (kernel column, output); the kernel's side
 
 _one_at_a_time = threading.Lock()  # the limit on BLAS threads is for the whole process
 
@@ -58,12 +60,10 @@ def _spans(length: int) -> list[tuple[int, int]]:
 
 
 def _correct(planes: np.ndarray, level: float, strength: float) -> None:
-    correction = _correction(np.broadcast_to(planes, (3, *planes.shape[1:])), level)
-    if len(planes) == 1:
-        correction = correction.mean(axis=0, keepdims=True)
+    correction = _correction(planes, level)
     correction *= strength * 2**level
     correction += planes
-    planes[...] = correction.round(out=correction).clip(0, 255, out=correction)
+    planes[...] = np.rint(correction, out=correction).clip(0, 255, out=correction)
 
 
 @cache
@@ -72,48 +72,61 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @cache
-def _weights() -> dict[str, np.ndarray]:
-    with files(__package__).joinpath("restoration.npz").open("rb") as file, np.load(file) as stored:
+def _weights(colours: int) -> dict[str, np.ndarray]:
+    name = "grey.npz" if colours == 1 else "colour.npz"
+    with files(__package__).joinpath("weights", name).open("rb") as file, np.load(file) as stored:
         return {name: stored[name] for name in stored.files}
+
+
+def _layer(weights: dict[str, np.ndarray], name: str, extra_bias: np.ndarray | float = 0) -> _Layer:
+    outputs, inputs, side, _ = weights[name].shape
+    matrix = np.zeros((side * outputs, side * inputs + 1), np.float32)
+    matrix[:, :-1] = weights[name].transpose(3, 0, 2, 1).reshape(side * outputs, -1)
+    matrix[:outputs, -1] = weights[f"{name}_bias"] + extra_bias
+    return matrix, side
 
 
 def _correction(planes: np.ndarray, level: float) -> np.ndarray:
     """In quantiser steps. Feature maps carry a border of one position, for the 3×3 kernels."""
-    _, height, width = planes.shape
+    colours, height, width = planes.shape
+    layer = partial(_layer, _weights(colours))
     padded = np.pad(planes, ((0, 0), (0, -height % 4), (0, -width % 4)), "edge")
     scaled = np.pad(_unshuffle(padded), ((0, 0), (1, 1), (1, 1)), "edge").astype(np.float32)
     scaled -= 128
     scaled /= 2**level
-    fine = _convolve("before", _convolve("head", scaled, True, _weights()["level_bias"] * (level - 4)), True)
-    coarse = _convolve("down", np.pad(_unshuffle(fine[:, 1:-1, 1:-1]), ((0, 0), (1, 1), (1, 1))))
+    fine = _convolve(layer("head", _weights(colours)["level_bias"] * (level - 4)), scaled, True)
+    fine = _convolve(layer("before"), fine, True)
+    coarse = _convolve(layer("down"), np.pad(_unshuffle(fine[:, 1:-1, 1:-1]), ((0, 0), (1, 1), (1, 1))))
     for first, second in (("deep0", "deep1"), ("deep2", "deep3")):
-        coarse += _convolve(second, _convolve(first, coarse, True))
-    _add_shuffled(fine[:, 1:-1, 1:-1], _convolve("up", coarse))
+        coarse += _convolve(layer(second), _convolve(layer(first), coarse, True))
+    _add_shuffled(fine[:, 1:-1, 1:-1], _convolve(layer("up"), coarse))
     out = np.zeros(padded.shape, np.float32)
-    _add_shuffled(out, _convolve("tail", _convolve("after", fine, True)))
+    _add_shuffled(out, _convolve(layer("tail"), _convolve(layer("after"), fine, True)))
     return out[:, :height, :width]
 
 
-def _convolve(name: str, features: np.ndarray, rectify: bool = False, bias: np.ndarray | float = 0) -> np.ndarray:
-    kernel = _weights()[name]
-    outputs, inputs, side, _ = kernel.shape
-    _, height, width = features.shape
-    matrix = np.column_stack([kernel.reshape(outputs, -1), _weights()[f"{name}_bias"] + bias]).astype(np.float32)
-    flat = features.reshape(inputs, -1)
-    reach = (width + 1) * (side // 2)
-    positions = flat.shape[1] - 2 * reach
-    row, item = flat.strides
-    windows = np.lib.stride_tricks.as_strided(flat, (inputs, side, side, positions), (row, width * item, item, item))
+def _convolve(layer: _Layer, features: np.ndarray, rectify: bool = False) -> np.ndarray:
+    """Rows are gathered before the matrix product and columns summed after it, which keeps both small."""
+    matrix, side = layer
+    inputs, height, width = features.shape
+    flat, outputs, reach = features.reshape(inputs, -1), len(matrix) // side, side // 2
     out = np.empty((outputs, height * width), np.float32)
-    columns = np.ones((matrix.shape[1], _CHUNK), np.float32)  # the last row stays 1, for the bias
-    gathered = columns[:-1].reshape(inputs, side, side, _CHUNK)
-    for start in range(0, positions, _CHUNK):
-        count = min(_CHUNK, positions - start)
-        gathered[..., :count] = windows[..., start : start + count]
-        target = out[:, reach + start : reach + start + count]
-        np.matmul(matrix, columns[:, :count], out=target)
+    rows = np.ones((side * inputs + 1, _CHUNK + side - 1), np.float32)  # the last stays 1, for the bias
+    products = np.empty((side, outputs, _CHUNK + side - 1), np.float32)
+    end = height * width - width - 1
+    for start in range(width + 1, end, _CHUNK):
+        count = min(_CHUNK, end - start)
+        span = count + side - 1
+        for row in range(side):
+            first = start + (row - reach) * width - reach
+            rows[row * inputs : (row + 1) * inputs, :span] = flat[:, first : first + span]
+        np.matmul(matrix, rows, out=products.reshape(len(matrix), -1))
+        total = products[0].ravel()
+        for column in range(1, side):  # as flat arrays, which add faster; the overlap is never read
+            total[:-column] += products[column].ravel()[column:]
         if rectify:
-            np.maximum(target, 0, out=target)
+            np.maximum(total, 0, out=total)
+        out[:, start : start + count] = products[0, :, :count]
     maps = out.reshape(outputs, height, width)
     maps[:, 0] = maps[:, -1] = maps[:, :, 0] = maps[:, :, -1] = 0
     return maps

@@ -94,17 +94,21 @@ def _decode(data: bytes) -> str:
 def _from_digits(text: str) -> tuple[bool, ...]:
     """Lines that start with # are comments, and one line of words before the digits is a title."""
     digits: list[str] = []
-    titles = 0
+    titles = headed_columns = 0
     for number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0]
         bare = re.sub(f"[{_SEPARATORS}]", "", re.sub(r"(?<=[01])\.0+(?:e\+?0+)?(?!\d)", "", line))
         if stray := re.search("[^01]", bare):
             if not digits and titles < 3 and re.match(r"[^\W\d]", bare) and not re.search("[01]{8}", bare):
                 titles += 1
+                if re.search(r"\w\s*[,;\t]\s*\"?\w", line):
+                    headed_columns = number
                 continue
             raise FormatError(
                 f"line {number} holds {stray[0]!r}: a trace has 0 for a packet that arrived and 1 for one lost"
             )
+        if headed_columns and re.search(r"[01]\W+[01]", line) and digits:
+            raise FormatError(f"line {headed_columns} names several columns: keep only the one of 0s and 1s")
         if bare:
             digits.append(bare)
     if not digits:

@@ -77,5 +77,7 @@ class Plot:
         )
         bursts.set(title="Loss bursts", xlabel="Packets lost in a row", ylabel="Bursts", ylim=(0, None))
         bursts.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        for axes in (loss, bursts):  # with no loss there is nothing to scale them by
+            axes.set_ylim(0, max(1, axes.get_ylim()[1]))
         loss.legend(frameon=False, fontsize=8)
         save_figure(figure, path)

@@ -35,10 +35,12 @@ from stillwire.common.messages import (
 )
 from stillwire.common.packet import Received, parse_packet
 
-_FIRST_COPIES, _LATER_COPIES = 4, 2
+_FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4
 _FIRST_RETRY, _LONGEST_RETRY = 0.35, 1.0
 _REPORT_DELAY, _FIRST_REPEAT, _LONGEST_REPEAT = 0.004, 0.015, 0.25
 _EARLY_ARRIVALS, _ARRIVALS_PER_REPORT = 4, 16
+_NEIGHBOURS = 4
+_EAGER_REPEAT, _EAGER_SECONDS = 0.04, 2.0
 _MAX_PICTURE_CHANGES = 8
 _MAX_SURPLUS = 50  # times the packets needed, before a sender counts as broken
 
@@ -49,12 +51,12 @@ class Route:
 
     token: bytes = b""
     rtt: float = 0.0
-    spacings: deque[float] = field(default_factory=lambda: deque(maxlen=16))
+    spacings: deque[float] = field(default_factory=lambda: deque(maxlen=32))
 
     @property
     def gap(self) -> float:
         """The time that the slowest link takes over one datagram: pauses only lengthen spacings."""
-        return max(1e-6, sorted(self.spacings)[len(self.spacings) // 4]) if self.spacings else 0.0
+        return max(1e-6, sorted(self.spacings)[len(self.spacings) // 6]) if self.spacings else 0.0
 
 
 def refusal_error(status: Status) -> StillwireError:
@@ -97,13 +99,14 @@ class Download:
         self._query, self._padded = fitted(query, seal_bytes), query.spec.packet_size - seal_bytes
         self._hint = 0 if loss_hint is None else round(100 * loss_hint) + 1
         self._unless = unless
+        self._waiting = False  # for the sender to code the picture
         self._serial = self._token_serial = self._start = self._reached = self._unreported = 0
         self._copies: list[float] = []  # when each padded copy left
         self._asked_at: dict[int, float] = {}
         self._answered: set[int] = set()
         self._sequences: set[int] = set()
         self._shot = self._arrivals = self._changes = 0
-        self._reached_at, self._last_arrival = now, -math.inf
+        self._reached_at, self._last_arrival, self._last_place = now, now, math.inf
         self._pause = _FIRST_RETRY if not route.token else _FIRST_REPEAT
         self._starved: list[int] = []  # how far the sender had got at each status since the last packet
 
@@ -143,9 +146,10 @@ class Download:
         self._sequences.add(sequence)
         self.bytes_received += len(message.payload)
         self._starved.clear()
+        self._waiting = False
         if sequence >= self._reached:
             self._reached, self._reached_at = sequence + 1, now
-        self._note_arrival(now, arrived)
+        self._note_arrival(now, arrived, sequence)
         fresh = self.received.add(packet)
         self.finished = not self.received.missing
         if self._changes > _MAX_PICTURE_CHANGES or len(self._sequences) > _MAX_SURPLUS * (packet.identity.needed + 20):
@@ -157,10 +161,13 @@ class Download:
         if self.finished or now < self.due:
             return []
         if not self.route.token:
-            self.due, self._pause = now + self._pause, min(1.5 * self._pause, _LONGEST_RETRY)
+            self.due, self._pause = now + self._pause, min(1.3 * self._pause, _LONGEST_RETRY)
             return self._volley(now)
         gap = min(self.route.gap, 5.0)
-        self.due, self._pause = now + max(self._pause, min(gap, 1.0)), min(2 * self._pause, _LONGEST_REPEAT)
+        # Soon after the last word, silence is likelier a burst of losses than an outage.
+        eager = now - (self.heard_at or -math.inf) < _EAGER_SECONDS and not self._waiting
+        longest = min(max(_EAGER_REPEAT, self.route.rtt / 4), _LONGEST_REPEAT) if eager else _LONGEST_REPEAT
+        self.due, self._pause = now + max(self._pause, min(gap, 1.0)), min(1.5 * self._pause, longest)
         self._unreported = 0
         sent = self.packets_sent
         request = self._request(
@@ -183,9 +190,11 @@ class Download:
         return [done, done] if self.route.token else []
 
     def _volley(self, now: float) -> list[bytes]:
-        """A small request that gets through anywhere, and padded ones that each earn three packets."""
-        requests = [self._request().to_bytes()]
-        self._asked_at[self._serial] = now
+        """Small requests that get through anywhere, and padded ones that each earn three packets."""
+        requests = []
+        for _ in range(_LATER_SMALL_COPIES if self._copies else 1):
+            requests.append(self._request().to_bytes())
+            self._asked_at[self._serial] = now
         for _ in range(_LATER_COPIES if self._copies else _FIRST_COPIES):
             requests.append(self._request(start=self._start).to_bytes(self._padded))
             self._asked_at[self._serial] = now
@@ -205,13 +214,13 @@ class Download:
                 self._take_token(status.token, arrived - asked_at)
                 if status.value and not self._sequences:
                     self._start = 0
-                self._note_arrival(now, arrived)
+                self._note_arrival(now, arrived, -status.serial)
             elif self._token_serial < status.serial <= self._serial and status.token != self.route.token:
                 # The address changed, the sender restarted, or the token aged.
                 self._token_serial, self.route.token, self.due = self._serial, status.token, now
         elif status.code == Code.CODING:
             self.slow |= bool(status.value)
-            self._pause = min(self._pause, _LONGEST_REPEAT / 2)
+            self._waiting = not self._sequences
         elif status.code == Code.SENDING:
             self._on_starved(status.value)
         elif status.code == Code.SENT:
@@ -235,9 +244,11 @@ class Download:
         route = self.route
         route.token, route.rtt = route.token or token, max(1e-4, min(route.rtt or rtt, rtt))
 
-    def _note_arrival(self, now: float, arrived: float) -> None:
-        if self._arrivals:
-            self.route.spacings.append(arrived - self._last_arrival)
+    def _note_arrival(self, now: float, arrived: float, place: int) -> None:
+        """Only datagrams near each other in `place` can have left together."""
+        if 0 < (steps := abs(place - self._last_place)) <= _NEIGHBOURS and (place < 0) == (self._last_place < 0):
+            self.route.spacings.append((arrived - self._last_arrival) / steps)
+        self._last_place = place
         self._last_arrival, self._arrivals, self._unreported = (
             arrived,
             self._arrivals + 1,

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from stillwire.common.errors import FormatError, ImageError, NothingToShowError
 from stillwire.common.picture import Rendered
@@ -66,7 +67,7 @@ class Painter:
         if small and len(small.payloads) > self._thumbnail_packets and not outdone:
             packets = len(small.payloads)
             with suppress(NothingToShowError, FormatError):
-                await self._offer(await self._renderer.render(small))
+                await self._offer(replace(await self._renderer.render(small), complete=False))
             self._thumbnail_packets = packets
 
     async def _offer(self, rendered: Rendered) -> None:

@@ -12,8 +12,8 @@ from collections import deque
 START_BURST, START_GAP = 16, 0.020  # the thesis's pacing
 _MIN_WINDOW, _MAX_START_WINDOW, _MAX_WINDOW = 4, 128, 8192  # packets
 _BACK_OFF = 0.7
-_BLOATED_SECONDS = 0.4
-_EPOCH_PACKETS, _EPOCHS_BETWEEN_TRIALS = 64, 16
+_BLOATED_SECONDS, _OUTAGE_SECONDS = 0.4, 0.5
+_EPOCH_PACKETS, _EPOCHS_BETWEEN_TRIALS = 96, 12
 _NOTABLE_LOSS, _MAX_RANDOM_LOSS = 0.05, 0.7
 
 
@@ -21,12 +21,12 @@ class Controller:
     """Windows are in packets, rates in packets a second."""
 
     def __init__(self, rtt: float, now: float) -> None:
-        self.min_rtt = self.rtt = min(max(rtt, 0.0005), 30.0)
+        self.min_rtt = self.rtt = self._last_rtt = min(max(rtt, 0.0005), 30.0)
         self.in_flight = 0
         self._window = min(START_BURST * (1 + self.rtt / START_GAP), _MAX_START_WINDOW)
-        self._starting = True
-        self._rounds = 0
-        self._gap = 0.0
+        self._starting, self._delivered_at = True, now
+        self._rounds = self._resolved = 0
+        self._gap = self._jitter = 0.0
         self._recovering_until = -math.inf
         self._loss_probe = _LossProbe()
         self._round_start, self._round_rtts, self._round_lost, self._limited = now, list[float](), 0, False
@@ -57,21 +57,25 @@ class Controller:
     def on_resolved(self, count: int, lost: int, sent_at: float, rtt: float | None, now: float) -> None:
         """`count` packets, the last sent at `sent_at`, are accounted for; `lost` more are reported lost."""
         self.in_flight -= count
+        self._delivered_at = now
         if rtt is not None:
             self.min_rtt = min(self.min_rtt, rtt)
-            self.rtt += (rtt - self.rtt) / 4
+            self._jitter += (abs(rtt - self._last_rtt) - self._jitter) / 16
+            self.rtt, self._last_rtt = self.rtt + (rtt - self.rtt) / 4, rtt
             self._round_rtts.append(rtt)
         if sent_at > self._recovering_until:
             self._round_lost += lost
             if (window := self._loss_probe.observe(count, lost, self.window, self.rtt, now)) is not None:
                 self._resize(window, now, backing_off=True)
-        if sent_at >= self._round_start and self._round_rtts:
+        self._resolved += count
+        # The first round lasts until the spacing rests on more than a packet or two.
+        if sent_at >= self._round_start and self._round_rtts and self._resolved >= START_BURST:
             self._end_round(now)
 
     def on_expired(self, count: int, now: float) -> None:
-        """Packets of which nothing was heard. Most of a window of them is an outage."""
+        """Packets of which nothing was heard. If that goes on, it is an outage."""
         self.in_flight -= count
-        if count >= self.window / 2:
+        if now - self._delivered_at > max(_OUTAGE_SECONDS, 4 * self.rtt):
             self._resize(self._window / 2, now)
             self._starting = True
 
@@ -79,14 +83,16 @@ class Controller:
         # The least, since jitter only adds delay; of the later samples, since a queue takes time to build.
         window, rtt = self.window, min(self._round_rtts[len(self._round_rtts) // 2 :])
         queue = rtt - self.min_rtt
-        if queue < max(0.005, self.min_rtt / 8, 2 * self._gap):
-            # The first sample comes after one burst, too early to show a queue.
+        if queue < max(0.005, self.min_rtt / 8, 2 * self._gap, 3 * self._jitter / len(self._round_rtts) ** 0.5):
+            # The first round ends after one burst, too early to show a queue.
             if self._limited and self._rounds and not self._loss_probe.on_trial:
                 doubled = min(2 * window, self._pipe) if self._starting and self._round_lost < window / 3 else 0
                 window = max(doubled, window + max(1, window / 8))
             self._resize(window, now)
         elif self._round_lost > 0:
-            self._resize(window * max(_BACK_OFF, self.min_rtt / rtt), now, backing_off=True)
+            # Fewer packets than a fast link carries in a burst's gap cannot be the cause of a queue.
+            harmless = min(window, START_BURST, START_GAP / self._gap if self._gap else 0)
+            self._resize(max(harmless, window * max(_BACK_OFF, self.min_rtt / rtt)), now, backing_off=True)
         else:
             self._starting = False
             bloated = queue > _BLOATED_SECONDS and window * queue / rtt > 2 * _MIN_WINDOW
@@ -110,7 +116,7 @@ class _LossProbe:
     def __init__(self) -> None:
         self._random_loss = 0.0
         self._delivery_rates: deque[float] = deque(maxlen=4)
-        self._epochs_to_trial = 0
+        self._epochs_to_trial = 0  # the first comes as soon as there is loss
         self._trial: tuple[float, float] | None = None  # the window and the loss before it
         self._count = self._lost = 0
         self._length = 0.0
@@ -142,5 +148,5 @@ class _LossProbe:
             return window if unmoved else min(window, delivered / (1 - self._random_loss))
         if loss > (self._random_loss + doubt if self._epochs_to_trial > 0 else _NOTABLE_LOSS):
             self._trial, self._epochs_to_trial = (window, loss), _EPOCHS_BETWEEN_TRIALS
-            return 0.85 * min(window * (1 - loss), delivered)
+            return min(window, max(2 * _MIN_WINDOW, 0.85 * min(window * (1 - loss), delivered)))
         return None

@@ -12,6 +12,7 @@ from stillwire.sender.congestion import Controller
 
 _PRIOR_LOSS, _PRIOR_PACKETS, _HINT_PACKETS = 0.15, 4, 40
 _MAX_LOSS = 0.8
+_FIRST_FLIGHT = 12
 _MARGIN = 1.0  # standard deviations of spare packets: another round trip costs more than they do
 
 
@@ -25,6 +26,8 @@ class Transfer:
         self.peer, self.client = peer, client
         self.latest = request
         self.heard_at = now
+        # After a restart, the last sender's packets are still arriving under the numbers that we send.
+        self._trusted_from = now + (2 * request.rtt if request.received > _FIRST_FLIGHT else 0)
         self.outcome: Coded | Refusal | Pending | None = None
         self.next_sequence = request.start
         self.flight: deque[tuple[int, float]] = deque()  # (sequence number, when it was sent)
@@ -38,7 +41,8 @@ class Transfer:
             sequence, sent_at = flight.popleft()
             resolved += 1
         if resolved:
-            rtt = max(0.0001, now - sent_at - request.idle) if sequence == request.reached - 1 else None
+            timed = sequence == request.reached - 1 and sent_at >= self._trusted_from
+            rtt = max(0.0001, now - sent_at - request.idle) if timed else None
             controller.on_resolved(resolved, min(resolved, request.lost - previous.lost), sent_at, rtt, now)
         # The last packets sent have no later ones to show that they were lost; the client's silence does.
         if flight and request.idle > 3 * request.gap:

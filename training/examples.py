@@ -88,7 +88,7 @@ def coded_versions(picture, rng):
         yield decompress(single_layer(layout, blocks), layout), noise_level(layout, blocks)
 
 
-def make_examples(paths, count, seed):
+def make_examples(paths, count, mode, seed):
     """(clean, coded, noise level, weight), the weight making the loss a relative one as PSNR is."""
     rng = random.Random(seed)
     photographs = load_photographs(paths)
@@ -96,11 +96,11 @@ def make_examples(paths, count, seed):
     for _ in range(count):
         drawn = rng.random() < 0.12
         picture = drawing(rng) if drawn else photo_crop(photographs, rng)
-        if rng.random() < 0.12:
+        if rng.random() < 0.12 or mode == "L":
             picture = picture.convert("L")
-        clean = np.asarray(picture.convert("RGB"))
+        clean = np.atleast_3d(picture.convert(mode))
         for version, level in coded_versions(picture, rng):
-            coded = np.asarray(version.convert("RGB"))
+            coded = np.atleast_3d(version.convert(mode))
             error = np.square(coded.astype(np.float32) - clean).mean()
             if level > 1:
                 examples.append((clean, coded, level, (0.3 if drawn else 1.0) / (error + 1)))

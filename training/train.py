@@ -1,6 +1,6 @@
 """Train the restoration network and write the weights that common/restoration.py runs.
 
-python training/train.py PHOTO... --minutes 40 -o common/restoration.npz
+python training/train.py PHOTO... --mode RGB --minutes 35 -o common/weights/colour.npz
 """
 
 import argparse
@@ -12,43 +12,47 @@ import torch
 from examples import SIDE, make_examples
 from torch.nn import functional
 
-FINE, COARSE, PATCH, BATCH = 24, 48, 96, 16
-SHAPES = {  # name: (outputs, inputs, kernel side)
-    "head": (FINE, 12, 3),
-    "before": (FINE, FINE, 3),
-    "down": (COARSE, 4 * FINE, 1),
-    **{f"deep{i}": (COARSE, COARSE, 3) for i in range(4)},
-    "up": (4 * FINE, COARSE, 1),
-    "after": (FINE, FINE, 3),
-    "tail": (12, FINE, 3),
-}
+PATCH, BATCH = 96, 16
+# Colours, and channels at half and quarter size. Grey decodes faster, so its network must be smaller.
+WIDTHS = {"RGB": (3, 24, 48), "L": (1, 16, 32)}
 # Learning in opponent colours, chroma amplified, is better conditioned than in RGB.
 OPPONENT = torch.tensor([[1, 1, 1], [3, 0, -3], [1.5, -3, 1.5]]) / 3
 
 
 class Network(torch.nn.Module):
-    def __init__(self):
+    def __init__(self, mode):
         super().__init__()
+        self.colours, fine, coarse = WIDTHS[mode]
+        self.shapes = {  # name: (outputs, inputs, kernel side)
+            "head": (fine, 4 * self.colours, 3),
+            "before": (fine, fine, 3),
+            "down": (coarse, 4 * fine, 1),
+            **{f"deep{i}": (coarse, coarse, 3) for i in range(4)},
+            "up": (4 * fine, coarse, 1),
+            "after": (fine, fine, 3),
+            "tail": (4 * self.colours, fine, 3),
+        }
         self.weights, self.biases = torch.nn.ParameterDict(), torch.nn.ParameterDict()
-        for name, (outputs, inputs, side) in SHAPES.items():
+        for name, (outputs, inputs, side) in self.shapes.items():
             fan_in = inputs * side * side
             gain = {"tail": 0.0, "deep1": 0.3, "deep3": 0.3}.get(name, 1.0)
             self.weights[name] = torch.randn(outputs, fan_in) * gain / fan_in**0.5
             self.biases[name] = torch.zeros(outputs)
-        self.level_bias = torch.nn.Parameter(torch.zeros(FINE))
+        self.level_bias = torch.nn.Parameter(torch.zeros(fine))
 
     def kernel(self, name):
-        outputs, inputs, side = SHAPES[name]
+        outputs, inputs, side = self.shapes[name]
         kernel = self.weights[name].view(outputs, inputs, side, side)
         if name == "head":  # blind to the local mean of each colour
-            kernel = kernel.view(outputs, 3, -1)
-            kernel = torch.einsum("ock,cd->odk", kernel - kernel.mean(2, keepdim=True), OPPONENT)
+            kernel = kernel.view(outputs, self.colours, -1)
+            kernel = kernel - kernel.mean(2, keepdim=True)
+            kernel = torch.einsum("ock,cd->odk", kernel, OPPONENT) if self.colours == 3 else kernel
         if name == "tail":
             kernel = kernel * 0.1
         return kernel.reshape(outputs, inputs, side, side)
 
     def layer(self, name, features):
-        return functional.conv2d(features, self.kernel(name), self.biases[name], padding=SHAPES[name][2] // 2)
+        return functional.conv2d(features, self.kernel(name), self.biases[name], padding=self.shapes[name][2] // 2)
 
     def forward(self, coded, level):
         """The correction to add to `coded`. The network sees and answers in quantiser steps."""
@@ -68,7 +72,7 @@ class Network(torch.nn.Module):
 
     def export(self, path):
         arrays = {"level_bias": self.level_bias}
-        for name in SHAPES:
+        for name in self.shapes:
             arrays[name], arrays[f"{name}_bias"] = self.kernel(name), self.biases[name]
         np.savez_compressed(path, **{name: value.detach().numpy() for name, value in arrays.items()})
 
@@ -88,14 +92,15 @@ def batch(examples, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", nargs="+")
-    parser.add_argument("--minutes", type=float, default=40)
+    parser.add_argument("--mode", choices=WIDTHS, default="RGB")
+    parser.add_argument("--minutes", type=float, default=35)
     parser.add_argument("--crops", type=int, default=3000)
     parser.add_argument("-o", "--output", required=True)
     args = parser.parse_args()
     torch.manual_seed(0)
     rng = random.Random(0)
-    examples = make_examples(args.photos, args.crops, seed=0)
-    network = Network()
+    examples = make_examples(args.photos, args.crops, args.mode, seed=0)
+    network = Network(args.mode)
     inner = [weight for name, weight in network.weights.items() if name not in ("head", "tail")]
     outer = [p for p in network.parameters() if all(p is not weight for weight in inner)]
     rates = {

@@ -5,6 +5,7 @@ import os
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from PIL import Image, Jpeg2KImagePlugin
 
@@ -14,13 +15,19 @@ from stillwire.common.j2k.layout import Layout
 
 _COMMENT = "-"  # OpenJPEG always writes one, and counts it against the rate
 _COMMENT_SEGMENT = 7
+_TO_YCC = (0.299, 0.587, 0.114, 0, -0.168736, -0.331264, 0.5, 128, 0.5, -0.418688, -0.081312, 128)
 _THREADS_VARIABLE = "OPJ_NUM_THREADS"
-_THREADED_BYTES = 200_000
+_THREADED_ENCODE_BYTES, _THREADED_DECODE_BYTES = 1_000_000, 4_000_000  # below these, threads cost more than they save
 
 
 def compress(image: Image.Image, layout: Layout, ends: Sequence[int | None]) -> bytes:
     """An embedded stream whose layers end within a few bytes of `ends`. None takes everything."""
-    header = layout.main_header(len(ends))
+    written = layout
+    if layout.mode == "RGBA":
+        written = replace(layout, mode="CMYK")  # the same header, with no colour transform
+        if layout.mixes_colours:
+            image = Image.merge("RGBA", (*image.convert("RGB").convert("RGB", _TO_YCC).split(), image.getchannel("A")))
+    header = written.main_header(len(ends))
     overhead = len(header) + _COMMENT_SEGMENT
     # OpenJPEG reads a ratio of 1 or less as "no limit", so near that the limit is kept just in force.
     ratios = [0.0 if end is None else max(1.001, layout.raw_bytes / (end + overhead)) for end in ends]
@@ -29,7 +36,7 @@ def compress(image: Image.Image, layout: Layout, ends: Sequence[int | None]) -> 
             ratios[layer] = 1 + (ratios[layer - 1] - 1) * 0.99
     out = io.BytesIO()
     try:
-        with _threads(layout):
+        with _threads(layout.raw_bytes >= _THREADED_ENCODE_BYTES):
             image.save(
                 out,
                 "JPEG2000",
@@ -37,7 +44,7 @@ def compress(image: Image.Image, layout: Layout, ends: Sequence[int | None]) -> 
                 comment=_COMMENT,
                 quality_layers=ratios,
                 irreversible=not layout.reversible,
-                mct=int(layout.mixes_colours),
+                mct=int(written.mixes_colours),
                 num_resolutions=layout.levels + 1,
                 codeblock_size=(1 << layout.block_bits,) * 2,
             )
@@ -52,7 +59,7 @@ def compress(image: Image.Image, layout: Layout, ends: Sequence[int | None]) -> 
 def decompress(codestream: bytes, layout: Layout) -> Image.Image:
     try:
         # Not Image.open: its pixel limit is Pillow's, and ours has been applied already.
-        with _threads(layout):
+        with _threads(layout.raw_bytes >= _THREADED_DECODE_BYTES):
             coded = Jpeg2KImagePlugin.Jpeg2KImageFile(io.BytesIO(codestream))
             coded.load()
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
@@ -70,9 +77,9 @@ def _tile_body(stream: memoryview) -> int:
 
 
 @contextmanager
-def _threads(layout: Layout) -> Iterator[None]:
+def _threads(wanted: bool) -> Iterator[None]:
     """Pillow has no thread option, but OpenJPEG reads this variable at each call."""
-    if layout.raw_bytes < _THREADED_BYTES or _THREADS_VARIABLE in os.environ:
+    if not wanted or _THREADS_VARIABLE in os.environ:
         yield
         return
     os.environ[_THREADS_VARIABLE] = str(min(os.cpu_count() or 1, 8))

@@ -81,7 +81,8 @@ class Layout:
 
     @property
     def mixes_colours(self) -> bool:
-        return self.mode in ("RGB", "RGBA")
+        """Pillow offers the colour transform only for three components; codec.py does the lossy one for four."""
+        return self.mode == "RGB" or (self.mode == "RGBA" and not self.reversible)
 
     @property
     def raw_bytes(self) -> int:

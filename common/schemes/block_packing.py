@@ -52,15 +52,25 @@ def grow_to_fit(image: Image.Image, levels: int, budget: int, room: int) -> tupl
 
 def pack(growth: Growth, count: int, room: int) -> list[bytes]:
     """`count` payloads with as many of the steps as fit. A codeblock stops growing at a packet's size."""
-    entries = [(number, entry) for number, block in growth if len(entry := _entry(number, block)) < room]
-    low, high, best = 0, len(entries), [b""] * count
+    steps = [(number, entry) for number, block in growth if len(entry := _entry(number, block)) < room]
+    low, high, homes = 0, len(steps), dict[int, int]()
     while low < high:
         middle = (low + high + 1) // 2
-        if payloads := _best_fit(list(dict(entries[:middle]).values()), count, room - 1):
-            low, best = middle, payloads
+        if found := _best_fit(dict(steps[:middle]), count, room - 1):
+            low, homes = middle, found
         else:
             high = middle - 1
-    return [payload + b"\0" for payload in best]
+    entries, free = dict(steps[:low]), [room - 1] * count
+    for number, entry in entries.items():
+        free[homes[number]] -= len(entry)
+    for number, entry in steps[low:]:  # later, smaller steps fill the gaps
+        home = homes.get(number, number % count)
+        if (extra := len(entry) - len(entries.get(number, b""))) <= free[home]:
+            entries[number], homes[number], free[home] = entry, home, free[home] - extra
+    payloads = [b""] * count
+    for number, entry in entries.items():
+        payloads[homes[number]] += entry
+    return [payload + b"\0" for payload in payloads]
 
 
 def unpack(cursor: Cursor, layout: Layout) -> Iterator[tuple[int, Block]]:
@@ -94,15 +104,14 @@ def _entry(number: int, block: Block) -> bytes:
     return varint(number + 1, len(block.data) << 11 | block.passes << 5 | block.zero_planes) + block.data
 
 
-def _best_fit(entries: list[bytes], count: int, room: int) -> list[bytes] | None:
-    """Largest first, each into the fullest packet that takes it."""
-    payloads = [b""] * count
-    free = [(room, number) for number in range(count)]
-    for entry in sorted(entries, key=len, reverse=True):
+def _best_fit(entries: dict[int, bytes], count: int, room: int) -> dict[int, int] | None:
+    """Each entry's packet: largest first, into the fullest that takes it."""
+    homes = {}
+    free = [(room, packet) for packet in range(count)]
+    for number, entry in sorted(entries.items(), key=lambda item: -len(item[1])):
         at = bisect_left(free, (len(entry), 0))
         if at == len(free):
             return None
-        left, number = free.pop(at)
-        payloads[number] += entry
-        insort(free, (left - len(entry), number))
-    return payloads
+        left, homes[number] = free.pop(at)
+        insort(free, (left - len(entry), homes[number]))
+    return homes

@@ -10,9 +10,9 @@ from stillwire.common.errors import FormatError
 from stillwire.common.j2k.codec import compress, decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
 from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
-from stillwire.common.picture import Descriptor
 from stillwire.common.planes import from_planes, to_planes
 from stillwire.common.schemes.independent import (
+    MIN_ROOM,
     Arrived,
     Independent,
     chosen,
@@ -22,48 +22,54 @@ from stillwire.common.schemes.independent import (
 )
 from stillwire.common.schemes.interface import Restorer, unrestored
 from stillwire.common.schemes.interleaving import description_size, padded, split
-from stillwire.common.schemes.orb_transform import DAMPINGS, prefilter, reconstruct
+from stillwire.common.schemes.orb_transform import KNOTS, choose_ridge, fit_inverse, prefilter, reconstruct
 
-_INVERSES = (None, *DAMPINGS)
-_TRIAL_ROWS = 256
+_SAMPLE_STRIPS, _STRIP_ROWS, _SAMPLE_WIDTH = 4, 32, 2048
 
 Box = tuple[int, int, int, int]
 
 
 def describe(image: Image.Image, count: int, room: int, descriptions: int, transform: str) -> list[bytes]:
-    planes = padded(to_planes(image), descriptions)
-    filtered = prefilter(planes, descriptions) if transform == "orb" else planes
+    planes, orb = padded(to_planes(image), descriptions), transform == "orb"
+    ridge = ridge_for(planes, image.mode, 8 * count * room / planes[0].size) if orb else 0.0
+    filtered = prefilter(planes, descriptions, ridge) if orb else planes
     pictures = [from_planes(part, image.mode) for part in split(filtered, descriptions)]
     grid = _grid(pictures[0].size, count // descriptions)
-    shared = varint(*grid) + mean_bytes(planes, image.mode)
-    room = require_room(room - 3 - len(shared))
+    lead = bytes([descriptions // 4 << 4 | orb]) + varint(*grid) + mean_bytes(planes, image.mode)
+    room = require_room(room - 2 - len(lead) - orb * KNOTS * descriptions // 2)
     boxes = _boxes(pictures[0].size, *grid)
     places = (_place(number, descriptions, len(boxes)) for number in range(descriptions * len(boxes)))
     streams = [_code(pictures[description].crop(boxes[segment]), room) for description, segment in places]
-    inverse = 0
-    if transform == "orb":  # the inverse that gives the best picture when nothing is lost
+    if orb:
         decoded, _, _ = _decode(dict(enumerate(streams)), boxes, descriptions, pictures[0])
-        inverse = 1 + best_damping([to_planes(picture) for picture in decoded], planes)
-    return [bytes([descriptions // 4 << 4 | inverse]) + shared + sized(stream) for stream in streams]
+        lead += fit_inverse([to_planes(picture) for picture in decoded], planes, ridge)
+    return [lead + sized(stream) for stream in streams]
 
 
-def best_damping(parts: list[np.ndarray], original: np.ndarray) -> int:
-    """Tried on the first component of a band through the middle."""
-    top = max(0, parts[0].shape[1] - _TRIAL_ROWS) // 2
-    parts = [part[:1, top : top + _TRIAL_ROWS] for part in parts]
-    scale, present = len(parts) // 2, [np.ones(parts[0].shape[1:], bool)] * len(parts)
-    wanted = original[:1, scale * top : scale * (top + _TRIAL_ROWS)]
-    return int(np.argmin([np.square(reconstruct(parts, present, damping) - wanted).sum() for damping in DAMPINGS]))
+def ridge_for(planes: np.ndarray, mode: str, bpp: float) -> float:
+    """Tried on a few strips of the first component."""
+    sample, grey = planes[:1, :, :_SAMPLE_WIDTH], "I;16" if mode == "I;16" else "L"
+    if sample.shape[1] > _SAMPLE_STRIPS * _STRIP_ROWS:
+        strips = np.array_split(sample, _SAMPLE_STRIPS, axis=1)
+        sample = np.concatenate([s[:, (s.shape[1] - _STRIP_ROWS) // 2 :][:, :_STRIP_ROWS] for s in strips], axis=1)
+
+    def coder(part: np.ndarray) -> np.ndarray:
+        picture = from_planes(part, grey)
+        stream = _code(picture, max(MIN_ROOM, round(bpp * part.size / 8)))
+        return to_planes(_decode({0: stream}, [(0, 0, *picture.size)], 1, picture)[0][0])
+
+    return choose_ridge(sample, coder)
 
 
 def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
-    descriptor: Descriptor = arrived.descriptor
+    descriptor = arrived.descriptor
 
-    def read(cursor: Cursor) -> tuple[int, int, int, bytes]:
-        return cursor.byte(), cursor.varint(), cursor.varint(), cursor.take(COMPONENTS[descriptor.mode])
+    def read(cursor: Cursor) -> tuple[int, int, int, bytes, bytes]:
+        method, columns, rows = cursor.byte(), cursor.varint(), cursor.varint()
+        descriptions, means = chosen((2, 4), method >> 4), cursor.take(COMPONENTS[descriptor.mode])
+        return descriptions, columns, rows, means, cursor.take(chosen((0, KNOTS * descriptions // 2), method & 15))
 
-    method, columns, rows, means = arrived.parameters(read)
-    descriptions, damping = chosen((2, 4), method >> 4), chosen(_INVERSES, method & 15)
+    descriptions, columns, rows, means, gains = arrived.parameters(read)
     size = description_size(descriptor.width, descriptor.height, descriptions)
     if columns * rows * descriptions != arrived.count or columns > size[0] or rows > size[1]:
         raise FormatError("the segments do not fit the picture")
@@ -73,7 +79,7 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     pictures, present, level = _decode(streams, _boxes(size, columns, rows), descriptions, blank)
     if restore is not unrestored:
         pictures = [restore(picture, level) for picture in pictures]
-    planes = reconstruct([to_planes(picture) for picture in pictures], present, damping)
+    planes = reconstruct([to_planes(picture) for picture in pictures], present, gains)
     return from_planes(planes[:, : descriptor.height, : descriptor.width], descriptor.mode)
 
 

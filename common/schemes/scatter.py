@@ -21,7 +21,7 @@ from stillwire.common.schemes.interface import Restorer
 from stillwire.common.spec import SCHEME_OPTIONS
 from stillwire.common.wavelet import Subbands, analyse, synthesise
 
-LARGE_DETAIL = 2.0  # the paper's threshold for an edge, at one level and 8 bits
+LARGE_DETAIL = 16.0  # marks an edge, at one level and 8 bits; the paper's 2 takes grain for edges
 _OPTIONS = SCHEME_OPTIONS["scatter"]
 _STEPS_PER_OCTAVE, _FINEST_STEP, _COARSEST = 16, 0.5, 512
 _ROUNDING = 0.36  # under a half: a dead zone, which saves more bits than it costs

@@ -1,0 +1,107 @@
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+from hypothesis import HealthCheck, settings
+from samples import photo
+
+import stillwire
+from stillwire.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    served = tmp_path / "served"
+    served.mkdir()
+    photo().save(served / "photo.png")
+    return served
+
+
+@pytest.fixture
+async def sender(folder):
+    async with stillwire.Sender(folder, port=0) as running:
+        yield running
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder. Gives (status, output, messages)."""
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+class Command(subprocess.Popen):
+    def __init__(self, arguments, log, **options):
+        self._log = log
+        with open(log, "w") as file:
+            command = [sys.executable, "-m", "stillwire", *map(str, arguments)]
+            super().__init__(command, stdout=subprocess.PIPE, stderr=file, text=True, **options)
+
+    @property
+    def messages(self):
+        return self._log.read_text()
+
+    def wait_for(self, text, count=1):
+        give_up = time.monotonic() + 60
+        while self.messages.count(text) < count:
+            assert self.poll() is None and time.monotonic() < give_up, self.messages
+            time.sleep(0.02)
+        return self
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts a command as a process, which is killed at the end of the test."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Command(arguments, tmp_path / f"messages{len(started)}.txt", **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+        process.stdout.close()
+        assert "Traceback" not in process.messages
+
+
+@pytest.fixture
+def free_port():
+    """Ports below the ephemeral range, in a stretch of this test process's own."""
+
+    def find():
+        while True:
+            find.next += 1
+            try:
+                for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
+                    with socket.socket(type=kind) as trial:
+                        trial.bind(("127.0.0.1", find.next))
+            except OSError:
+                continue
+            return find.next
+
+    find.next = 20000 + os.getpid() % 100 * 100
+    return find
+
+
+@pytest.fixture
+def served(folder, spawn, free_port):
+    """HOST:PORT of a `stillwire serve` process."""
+    address = f"127.0.0.1:{free_port()}"
+    spawn("serve", folder, "--listen", address).wait_for("serving")
+    return address

@@ -1,0 +1,151 @@
+"""Each parser that we wrote, as a function of bytes that may raise StillwireError and nothing else.
+
+The property tests call these, and so does fuzz.py.
+"""
+
+import io
+import json
+import math
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+from virtual_link import OnePicture, World
+
+from stillwire import StillwireError, UsageError
+from stillwire.common import units
+from stillwire.common.address import parse_target
+from stillwire.common.coding import render
+from stillwire.common.erasure import Level
+from stillwire.common.errors import FormatError
+from stillwire.common.j2k.codec import decompress
+from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
+from stillwire.common.j2k.layout import Layout
+from stillwire.common.listing import read_listing
+from stillwire.common.messages import Query, Request, parse_message, parse_notice
+from stillwire.common.packet import Identity, Packet, Received, parse_packet
+from stillwire.common.packet_file import PacketReader
+from stillwire.common.spec import Spec, parse_scheme
+from stillwire.common.traces import one_shot_spec, parse_recording
+from stillwire.sender.tokens import Tokens
+from stillwire.sender.transfer import Peer
+
+GOLDEN = Path(__file__).parent / "golden"
+_SOURCE = OnePicture(3000, Spec())
+_SEPARATOR = b"\xfe\xed\xfa\xce"
+
+
+def _with_checksum(data):
+    """So that changed bytes get past the CRC, as a hostile sender's would."""
+    return data + zlib.crc32(data).to_bytes(4)
+
+
+def _small_only(descriptor):
+    if max(descriptor.width * descriptor.height, math.prod(descriptor.shown_size)) > 40_000:
+        raise FormatError("too slow to fuzz")
+
+
+def wire(data):
+    """Into both cores, with a valid token and transfer id."""
+    datagram, world = _with_checksum(data), World(source=_SOURCE)
+    parse_notice(data)
+    world.core.receive(datagram, Peer(world.address, []), 0)
+    message = parse_message(datagram)
+    if isinstance(message, Request):
+        token = Tokens(b"secret", lambda: 1000).issue(world.address)
+        for step in range(3):
+            request = message._replace(
+                token=token, serial=message.serial // 2 + step, reached=message.reached // 2 + 3 * step
+            )
+            world.core.receive(request.to_bytes(), Peer(world.address, []), step / 10)
+            world.core.poll(step / 10)
+        Query.parse(message.query)
+    else:
+        download = world.fetch()
+        download.poll(0)
+        download.receive(message, 0.1, 0.1)
+        download.poll(1)
+
+
+def packets(data):
+    """A header, then payloads between separators: through the level table, the descriptor and a scheme."""
+    first, *others = data.split(_SEPARATOR)[:12]
+    packet = parse_packet(_with_checksum(first))
+    if packet.identity.needed > 300:
+        return
+    received, size = Received(packet.identity), len(packet.payload)
+    received.add(packet)
+    for other in filter(None, others):
+        received.add(Packet(packet.identity, other[0], other[1:].ljust(size, b"\0")[:size]))
+    render(received, admit=_small_only)
+
+
+def prefix(data):
+    render(None, data, admit=_small_only)
+
+
+def codestream(data):
+    layout = Layout(40, 30, "RGB", 3, block_bits=3)
+    for known in (
+        None,
+        [(0, len(data) // 2), (len(data) // 2 + 3, max(len(data), len(data) // 2 + 3))][: 1 + (len(data) > 8)],
+    ):
+        stream = EmbeddedStream(layout, 3, data, known)
+        noise_level(layout, stream.blocks)
+        decompress(stream.codestream(), layout)
+
+
+def listing(data):
+    with suppress(StillwireError):
+        read_listing(None, data)
+    packed = zlib.compress(data)[:127]
+    received = Received(Identity(7, 1, 1, Level(1, 128), 128))
+    received.add(Packet(received.identity, 0, (bytes([len(packed)]) + packed).ljust(128, b"\0")))
+    read_listing(received, b"")
+
+
+def packet_file(data):
+    for key in (None, bytes(32)):
+        reader = PacketReader(key)
+        list(reader.read(io.BytesIO(data)))
+        reader.why_empty()
+
+
+def trace(data):
+    channel = parse_recording(data).channel
+    assert 0 <= channel.loss <= 1 and channel.burst >= 1
+
+
+def typed_values(data):
+    text = data.decode(errors="replace")
+    readers = (units.fraction, units.byte_count, units.bit_rate, units.seconds, units.whole, parse_target)
+    for read in (*readers, lambda value: one_shot_spec(**parse_scheme(value))):
+        with suppress(UsageError):
+            read(text)
+
+
+def seeds():
+    """Valid inputs for each target, from the golden samples."""
+    samples = json.loads((GOLDEN / "wire-v1.json").read_text())
+    files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
+    pictures = []
+    for data in files:
+        if found := list(PacketReader(None).read(io.BytesIO(data))):
+            header = data[4 : int.from_bytes(data[2:4])]
+            for kept in (found[1:11], found[2::2][:10]):
+                pictures.append(_SEPARATOR.join([header, *(bytes([p.number]) + p.payload for p in kept)]))
+    return {
+        wire: [bytes.fromhex(samples[name])[:-4] for name in ("request", "data", "status")],
+        packets: pictures,
+        prefix: [bytes.fromhex(samples["prefix"])],
+        codestream: [bytes.fromhex(samples["embedded"])],
+        listing: [bytes.fromhex(samples["listing"]), b"\5a.png\7\1"],
+        packet_file: [data[:600] for data in files],
+        trace: [
+            b"lost\r\n0,1,1\r\n",
+            "0 1".encode("utf-16"),
+            (GOLDEN / "probe-v1.jsonl").read_bytes(),
+            b'{"version":1,"sent":9,"loss":0.2}',
+        ],
+        typed_values: [b"1.5 MB", b"20%", b"[::1]:7420/a", b"100kbit/s", b"orb:descriptions=4,copies=2"],
+    }

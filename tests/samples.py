@@ -1,0 +1,47 @@
+"""Small pictures for the tests, made from the photographs that come with PyWavelets."""
+
+import struct
+import zlib
+from functools import cache
+
+import numpy as np
+import pywt.data
+from PIL import Image
+
+from stillwire.common.planes import psnr
+from stillwire.simulator import flat_picture
+
+
+@cache
+def _planes():
+    camera, ascent = pywt.data.camera().astype(float), pywt.data.ascent().astype(float)
+    return np.dstack([camera, 0.8 * camera + 0.2 * ascent, 0.6 * camera + 0.2 * pywt.data.aero()]).astype(np.uint8)
+
+
+def photo(size=(256, 192), mode="RGB"):
+    image = Image.fromarray(_planes()).resize(size, Image.Resampling.LANCZOS)
+    if mode == "I;16":
+        return Image.fromarray(np.asarray(image.convert("L"), np.uint16) * 200 + 777)
+    image = image.convert(mode)
+    if mode in ("LA", "RGBA"):
+        image.putalpha(Image.linear_gradient("L").resize(size))
+    return image
+
+
+def same(a, b):
+    return (a.size, a.mode, a.tobytes()) == (b.size, b.mode, b.tobytes())
+
+
+def above_flat(original, received):
+    """In dB: how much better than knowing only the mean colour."""
+    return psnr(original, received) - psnr(original, flat_picture(original))
+
+
+def png(width, height, depth, colour_type, rows, **chunks):
+    """For the kinds that Pillow reads but does not write."""
+    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
+    parts = {"IHDR": header, **chunks, "IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        len(data).to_bytes(4) + kind.encode() + data + zlib.crc32(kind.encode() + data).to_bytes(4)
+        for kind, data in parts.items()
+    )
