@@ -24,29 +24,29 @@ from stillwire.common.runtime import run
 def ratios(path):
     image = Image.open(path)
     image = image.convert("L" if image.mode == "L" else "RGB")
-    repeats = 3 if image.width * image.height > 2e6 else 15
+    repeats = 5 if image.width * image.height > 2e6 else 25
     packets = stillwire.encode(image, bpp=1.0)
     size = render(sort_packets(packets)[0]).coded_bytes
 
     def plain_encode():
-        file, ratio = io.BytesIO(), len(image.tobytes()) / size
+        file, ratio = io.BytesIO(), image.width * image.height * len(image.getbands()) / size
         image.save(file, "JPEG2000", irreversible=True, mct=int(image.mode == "RGB"), quality_layers=[ratio])
         return file.getvalue()
 
-    def timed(action, *arguments, **options):
-        return best_time(partial(action, *arguments, **options), repeats)
-
-    plain = plain_encode()
-    encode_unit, decode_unit = timed(plain_encode), timed(lambda: Image.open(io.BytesIO(plain)).load())
-    repaired = [packet for number, packet in enumerate(packets) if number % 12]
-    unrestored = timed(stillwire.decode, repaired, restore=False)
-    return (
-        f"{path.name}, {image.width}×{image.height} {image.mode}",
-        timed(stillwire.encode, image, bpp=1.0) / encode_unit,
-        unrestored / decode_unit,
-        timed(stillwire.decode, packets[::3] + packets[1::3], restore=False) / decode_unit,
-        (timed(stillwire.decode, repaired) - unrestored) / decode_unit,
+    plain, repaired = plain_encode(), [packet for number, packet in enumerate(packets) if number % 12]
+    actions = (
+        plain_encode,
+        lambda: Image.open(io.BytesIO(plain)).load(),
+        partial(stillwire.encode, image, bpp=1.0),
+        partial(stillwire.decode, repaired, restore=False),
+        partial(stillwire.decode, packets[::3] + packets[1::3], restore=False),
+        partial(stillwire.decode, repaired),
     )
+    # In turns, so that a machine whose speed drifts treats all alike.
+    rounds = [[best_time(action, 1) for action in actions] for _ in range(repeats)]
+    encode_unit, decode_unit, encode, decode, part, restored = map(median, zip(*rounds, strict=True))
+    label = f"{path.name}, {image.width}×{image.height} {image.mode}"
+    return label, encode / encode_unit, decode / decode_unit, part / decode_unit, (restored - decode) / decode_unit
 
 
 def first_picture(path):

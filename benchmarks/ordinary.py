@@ -1,4 +1,4 @@
-"""Send every file under a folder losslessly, and compare with what ImageMagick, an outside reader, sees."""
+"""Send every file under a folder losslessly, and compare with what ImageMagick (or avifdec) reads."""
 
 import argparse
 import subprocess
@@ -17,9 +17,11 @@ _LOSSY = {".jpg", ".webp", ".avif", ".heif"}
 _DECODER_TOLERANCE = 1.0
 
 
-def as_seen(path):
+def as_seen(path, scratch):
     """Upright 16-bit RGBA, with no gamma or profile applied; the ICC profile; and the size."""
-    base = ["convert", "-quiet", f"{path}[0]", "-auto-orient"]
+    if path.suffix == ".avif":  # ImageMagick 6 misreads its colours and alpha
+        subprocess.run(["avifdec", path, path := Path(scratch, "avif.png")], check=True, stdout=subprocess.DEVNULL)
+    base = ["convert", "-quiet", f"{path}[0]", "-auto-orient", *["-colorspace", "sRGB"] * (path.suffix == ".heif")]
     options = ["-set", "colorspace", "sRGB", "-alpha", "set", "-depth", "16", "-endian", "LSB"]
     pixels = np.frombuffer(subprocess.check_output([*base, *options, "rgba:-"]), "<u2").reshape(-1, 4).astype(float)
     profile = subprocess.run([*base, "icc:-"], capture_output=True).stdout
@@ -28,10 +30,10 @@ def as_seen(path):
 
 
 def verdict(path, result, saved):
-    result.save(saved)
-    (ours, our_profile, our_size), (theirs, profile, size) = as_seen(saved), as_seen(path)
     if not result.lossless:
         return "; ".join(result.notes) or "WRONG: not lossless, and no note says why"
+    result.save(saved)
+    (ours, our_profile, our_size), (theirs, profile, size) = (as_seen(each, saved.parent) for each in (saved, path))
     if (our_size, our_profile) != (size, profile):
         return "WRONG: another size or profile"
     error = np.abs(ours - theirs).mean() / 257

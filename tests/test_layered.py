@@ -75,6 +75,14 @@ def test_lossless_is_exact_through_loss(mode):
     assert not stillwire.decode(packets[: len(packets) // 3]).info["lossless"]
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_lossless_is_exact_for_saturated_colours(seed):
+    colours = np.array([(0, 0, 255), (0, 255, 0), (255, 0, 0), (255, 0, 255), (255, 255, 0)], np.uint8)
+    cells = colours[np.random.default_rng(seed).integers(0, 5, (24, 24))]
+    image = Image.fromarray(cells.repeat(1 + seed % 6, 0).repeat(1 + seed % 6, 1))
+    assert same(stillwire.decode(stillwire.encode(image, lossless=True)), image)
+
+
 def test_a_wrong_hash_is_caught():
     spec = Spec(lossless=True)
     claimed = image_in.load(photo(), spec).descriptor

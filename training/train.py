@@ -14,7 +14,7 @@ from torch.nn import functional
 
 PATCH, BATCH = 96, 16
 # Colours, and channels at half and quarter size. Grey decodes faster, so its network must be smaller.
-WIDTHS = {"RGB": (3, 24, 48), "L": (1, 16, 32)}
+WIDTHS = {"RGB": (3, 20, 40), "L": (1, 16, 32)}
 # Learning in opponent colours, chroma amplified, is better conditioned than in RGB.
 OPPONENT = torch.tensor([[1, 1, 1], [3, 0, -3], [1.5, -3, 1.5]]) / 3
 

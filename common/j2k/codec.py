@@ -24,7 +24,7 @@ def compress(image: Image.Image, layout: Layout, ends: Sequence[int | None]) -> 
     """An embedded stream whose layers end within a few bytes of `ends`. None takes everything."""
     written = layout
     if layout.mode == "RGBA":
-        written = replace(layout, mode="CMYK")  # the same header, with no colour transform
+        written = replace(layout, unmixed=True)
         if layout.mixes_colours:
             image = Image.merge("RGBA", (*image.convert("RGB").convert("RGB", _TO_YCC).split(), image.getchannel("A")))
     header = written.main_header(len(ends))

@@ -5,6 +5,7 @@ first, every codeblock whose own bytes arrived can still be used.
 """
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,10 +27,15 @@ MAX_LAYERS = 64
 Spans = list[tuple[int, int]]  # sorted, disjoint [start, end) ranges of bytes that are known
 
 
+class Overflow(Exception):
+    """A codeblock has more bit planes than the main header allows, so it would decode wrongly."""
+
+
 def regroup(layout: Layout, layers: int, packets: memoryview) -> bytes:
     """The embedded stream for the JPEG 2000 packets of a tile."""
     reader = HeaderReader(layout)
     pieces: list[memoryview] = []
+    passes: Counter[int] = Counter()
     at = 0
     for layer in range(layers):
         bodies = []
@@ -39,7 +45,14 @@ def regroup(layout: Layout, layers: int, packets: memoryview) -> bytes:
             pieces.append(packets[at : at + length])
             bodies.append(packets[at + length : end])
             at = end
+            for number, count, _ in found:
+                passes[number] += count
         pieces += bodies
+    for band in layout.bands if layout.reversible and layout.mixes_colours else ():
+        # Saturated colours make the reversible colour transform outgrow OpenJPEG's two guard bits.
+        planes = layout.bit_planes(band)
+        if any(passes[n] > 3 * (planes - reader.zero_planes[n]) - 2 for n in band.blocks if n in passes):
+            raise Overflow
     return b"".join(pieces)
 
 

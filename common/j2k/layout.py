@@ -65,6 +65,7 @@ class Layout:
     levels: int
     block_bits: int = 6
     reversible: bool = False
+    unmixed: bool = False  # no colour transform, even where there could be one
 
     def __post_init__(self) -> None:
         fits = self.levels <= MAX_LEVELS and min(self.width, self.height) >> self.levels > 0
@@ -82,7 +83,7 @@ class Layout:
     @property
     def mixes_colours(self) -> bool:
         """Pillow offers the colour transform only for three components; codec.py does the lossy one for four."""
-        return self.mode == "RGB" or (self.mode == "RGBA" and not self.reversible)
+        return not self.unmixed and (self.mode == "RGB" or (self.mode == "RGBA" and not self.reversible))
 
     @property
     def raw_bytes(self) -> int:

@@ -16,7 +16,7 @@ from stillwire.common.channel import Channel
 from stillwire.common.erasure import Level, grain
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.j2k.codec import compress, decompress
-from stillwire.common.j2k.embedded import EmbeddedStream, Spans, noise_level
+from stillwire.common.j2k.embedded import EmbeddedStream, Overflow, Spans, noise_level
 from stillwire.common.j2k.layout import Layout, natural_levels
 from stillwire.common.packet import Coding, Received
 from stillwire.common.picture import Descriptor, Picture, Rendered, pixel_hash
@@ -41,7 +41,7 @@ class Head:
     gap: tuple[int, int] = (0, 0)  # the range of the body that only TCP carries
 
     def to_bytes(self) -> bytes:
-        shape = self.layout.levels << 1 | self.layout.reversible
+        shape = self.layout.levels << 2 | self.layout.unmixed << 1 | self.layout.reversible
         return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap)
 
     @classmethod
@@ -50,7 +50,9 @@ class Head:
         shape, layers, start, end = (cursor.varint() for _ in range(4))
         if not start <= end <= MAX_CODED_BYTES:
             raise FormatError("an impossible TCP share")
-        layout = Layout(descriptor.width, descriptor.height, descriptor.mode, shape >> 1, 6, bool(shape & 1))
+        layout = Layout(
+            descriptor.width, descriptor.height, descriptor.mode, shape >> 2, 6, bool(shape & 1), bool(shape & 2)
+        )
         return cls(descriptor, layout, layers, (start, end))
 
 
@@ -88,7 +90,12 @@ def sequential(picture: Picture, size: int | None) -> tuple[Head, bytes]:
     steps = int(math.log(max(1, reach / 200), _LAYER_GROWTH))
     ends: list[int | None] = [round(reach / _LAYER_GROWTH**step) for step in range(steps, 0, -1)]
     ends.append(size if size and size < layout.raw_bytes else _unlimited(layout, size))
-    return Head(picture.descriptor, layout, len(ends)), compress(image, layout, ends)
+    try:
+        body = compress(image, layout, ends)
+    except Overflow:
+        layout = replace(layout, unmixed=True)
+        body = compress(image, layout, ends)
+    return Head(picture.descriptor, layout, len(ends)), body
 
 
 def _unlimited(layout: Layout, size: int | None) -> int | None:
