@@ -58,7 +58,7 @@ def plain(statement, *arguments):
 
 
 def one_size(folder, name, lossless):
-    """Peaks above idle, where idle is the same command on a tiny picture."""
+    """Seconds, whole peaks, and peaks above idle over a plain call's. Idle is the same on a tiny picture."""
     settings = "{}" if lossless else "dict(irreversible=True, quality_layers=[24])"
     encodes = [plain(_PLAIN_ENCODE, folder / each, folder / f"{each}.jp2", settings) for each in ("tiny.jpg", name)]
     decodes = [plain(_PLAIN_DECODE, folder / f"{each}.jp2") for each in ("tiny.jpg", name)]
@@ -72,7 +72,7 @@ def one_size(folder, name, lossless):
             sending.append(peak[0])
             receiving.append(memory)
     sender_peak, receiver_peak, encode_peak, decode_peak = (b - a for a, b in (sending, receiving, encodes, decodes))
-    return seconds, sender_peak / 1e6, receiver_peak / 1e6, sender_peak / encode_peak, receiver_peak / decode_peak
+    return seconds, sending[1] / 1e6, receiving[1] / 1e6, sender_peak / encode_peak, receiver_peak / decode_peak
 
 
 def main():

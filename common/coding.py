@@ -35,6 +35,22 @@ def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> Coding:
     return replace(coding, kind=Kind.PICTURE + _SCHEME_NAMES.index(name))
 
 
+def render_for_later(
+    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
+) -> Rendered:
+    """Unrestored, but with the noise level if restoring is the last step of its scheme."""
+    if received and received.identity.kind != Kind.PICTURE:
+        return render(received, prefix, None, admit)
+    levels = []
+
+    def note_level(image: Image.Image, level: float) -> Image.Image:
+        levels.append(level)
+        return image
+
+    rendered = _finish(layered.decode(received, prefix, note_level, admit))
+    return replace(rendered, noise_level=levels[0] if levels else None)
+
+
 def shot_packets(coding: Coding, spec: Spec) -> list[bytes]:
     """What a single shot sends."""
     return coding.packets(0, coding.shot) * spec.copies
@@ -57,6 +73,10 @@ def render(
     else:
         scheme = _scheme(_SCHEME_NAMES[received.identity.kind - Kind.PICTURE])
         rendered = scheme.decode(received, prefix, restorer, admit)
+    return _finish(rendered)
+
+
+def _finish(rendered: Rendered) -> Rendered:
     if shown := rendered.descriptor.shown_size:
         image = rendered.image.resize((shown[0], shown[1]), Image.Resampling.BILINEAR)
         rendered = replace(rendered, image=image, complete=False, codestream=b"")

@@ -126,6 +126,7 @@ class Rendered:
     complete: bool
     coded_bytes: int  # how much of the coding it shows: more is better
     codestream: bytes = b""  # the same picture as standard JPEG 2000, where the scheme has that
+    noise_level: float | None = None  # if known, the picture can be restored as it is, without decoding again
 
     @property
     def lossless(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import ThreadpoolController
 
-_TILE, _HALO = 384, 8
+_TILE, _HALO = 192, 8
 _THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
 _MIN_SIDE = 32
@@ -25,10 +25,12 @@ _one_at_a_time = threading.Lock()  # the limit on BLAS threads is for the whole 
 
 
 class OutOfTime(Exception):
-    """The deadline came before the picture was restored."""
+    """The deadline came, or the caller gave up, before the picture was restored."""
 
 
-def restore(image: Image.Image, level: float, deadline: float = float("inf")) -> Image.Image:
+def restore(
+    image: Image.Image, level: float, deadline: float = float("inf"), abandoned: threading.Event | None = None
+) -> Image.Image:
     """`level` is log2 of the quantiser step; `deadline` is a time.time()."""
     strength = float(np.interp(level, _FADE_LEVELS, _FADE_STRENGTHS))
     if not strength or image.mode not in ("L", "LA", "RGB", "RGBA") or min(image.size) < _MIN_SIDE:
@@ -36,7 +38,7 @@ def restore(image: Image.Image, level: float, deadline: float = float("inf")) ->
     restored = Image.new(image.mode, image.size)
 
     def restore_tile(columns: tuple[int, int], rows: tuple[int, int]) -> None:
-        if time.time() > deadline:
+        if time.time() > deadline or (abandoned and abandoned.is_set()):
             raise OutOfTime
         (left, right), (top, bottom) = columns, rows
         x, y = max(0, left - _HALO), max(0, top - _HALO)

@@ -17,6 +17,8 @@ from stillwire.common.spec import MAX_LOSS, Spec
 PROBE_VERSION = 1
 _MAX_FILE_BYTES = 256 << 20
 _SEPARATORS = r"\s,;|\"'\[\]()\x1a\ufeff\u200b"
+# What spreadsheets leave where a value is lacking, which must not pass for a title, a comment or a separator.
+_MISSING_VALUE = re.compile(r"#(?:N/A|DIV/0!|REF!|VALUE!)|^\W*(?:nan|inf|n/a)\b|(?:^|[01])[,;]{2,}[01]|^[,;][01]", re.I)
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -92,23 +94,21 @@ def _decode(data: bytes) -> str:
 
 
 def _from_digits(text: str) -> tuple[bool, ...]:
-    """Lines that start with # are comments, and one line of words before the digits is a title."""
+    """A # starts a comment, and one line of words before the digits is a title."""
     digits: list[str] = []
-    titles = headed_columns = 0
+    title = ""
     for number, line in enumerate(text.splitlines(), 1):
+        if gap := _MISSING_VALUE.search(line):
+            raise FormatError(f"line {number} has a missing value, '{gap[0].strip()}': write 0 or 1")
         line = line.partition("#")[0]
-        bare = re.sub(f"[{_SEPARATORS}]", "", re.sub(r"(?<=[01])\.0+(?:e\+?0+)?(?!\d)", "", line))
+        bare = re.sub(f"[{_SEPARATORS}]", "", re.sub(r"(?<=[01])\.0+(?:[eE]\+?0+)?(?!\d)", "", line))
         if stray := re.search("[^01]", bare):
-            if not digits and titles < 3 and re.match(r"[^\W\d]", bare) and not re.search("[01]{8}", bare):
-                titles += 1
-                if re.search(r"\w\s*[,;\t]\s*\"?\w", line):
-                    headed_columns = number
+            if not digits and not title and re.match(r"[^\W\d]", bare) and not re.search("[01]{8}", bare):
+                title = line
                 continue
-            raise FormatError(
-                f"line {number} holds {stray[0]!r}: a trace has 0 for a packet that arrived and 1 for one lost"
-            )
-        if headed_columns and re.search(r"[01]\W+[01]", line) and digits:
-            raise FormatError(f"line {headed_columns} names several columns: keep only the one of 0s and 1s")
+            raise FormatError(f"line {number} holds {stray[0]!r}: write 0 for a packet that arrived, 1 for one lost")
+        if re.search(r"\w[\"\s]*[,;\t][\"\s]*\w", title) and re.search(r"[01]\W+[01]", line) and digits:
+            raise FormatError(f"its title '{title.strip()}' names several columns: keep only the one of 0s and 1s")
         if bare:
             digits.append(bare)
     if not digits:

@@ -18,6 +18,7 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from stillwire.common.errors import ImageError
+from stillwire.common.memory import release_freed_memory
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ class Worker:
 
     def start(self) -> "subprocess.Popen[bytes]":
         if self._process and self._process.poll() is not None:
-            self._stop()
+            self.stop()
         if self._process is None:
             # Its own process group, so that Ctrl-C reaches only the parent, which may still need it.
             self._process = subprocess.Popen(
@@ -58,20 +59,20 @@ class Worker:
         try:
             succeeded, outcome = await exchange
         except asyncio.CancelledError:
-            self._stop()
+            self.stop()
             raise
         except (EOFError, OSError, pickle.UnpicklingError):
-            self._stop()
+            self.stop()
             raise ImageError("the image coder stopped: it ran out of memory, or the data broke it") from None
         if not succeeded:
             raise outcome
         return cast(T, outcome)
 
     def close(self) -> None:
-        self._stop()
+        self.stop()
         self._thread.shutdown(wait=False)
 
-    def _stop(self) -> None:
+    def stop(self) -> None:
         if process := self._process:
             self._process = None
             process.kill()
@@ -102,6 +103,7 @@ def serve(niceness: int) -> None:
         while True:
             pickle.dump(_run(*pickle.load(sys.stdin.buffer)), answers, pickle.HIGHEST_PROTOCOL)
             answers.flush()
+            release_freed_memory()
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[bool, Any]:

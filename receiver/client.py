@@ -213,7 +213,7 @@ class Client:
             await cancel(transfer, painting)
             if cut and (not isinstance(cut, StillwireError) or (isinstance(cut, NoAnswer) and not keep_if_cut)):
                 raise cut
-            await painter.finish()
+            await painter.finish(whole=not cut and not (gathering.received and gathering.received.missing))
             finished = time.monotonic() - started
             if painter.best is None:
                 if isinstance(cut, NothingToShowError):

@@ -41,7 +41,7 @@ _REPORT_DELAY, _FIRST_REPEAT, _LONGEST_REPEAT = 0.004, 0.015, 0.25
 _EARLY_ARRIVALS, _ARRIVALS_PER_REPORT = 4, 16
 _NEIGHBOURS = 4
 _EAGER_REPEAT, _EAGER_SECONDS = 0.04, 2.0
-_MAX_PICTURE_CHANGES = 8
+MAX_PICTURE_CHANGES = 8
 _MAX_SURPLUS = 50  # times the packets needed, before a sender counts as broken
 
 
@@ -152,7 +152,7 @@ class Download:
         self._note_arrival(now, arrived, sequence)
         fresh = self.received.add(packet)
         self.finished = not self.received.missing
-        if self._changes > _MAX_PICTURE_CHANGES or len(self._sequences) > _MAX_SURPLUS * (packet.identity.needed + 20):
+        if self._changes > MAX_PICTURE_CHANGES or len(self._sequences) > _MAX_SURPLUS * (packet.identity.needed + 20):
             self._fail(FormatError("the sender's packets never add up to a picture"))
         return fresh
 

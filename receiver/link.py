@@ -29,9 +29,10 @@ from stillwire.common.messages import (
 from stillwire.common.spec import MAX_CODED_BYTES
 from stillwire.common.tcp_frames import framed, read_frame
 from stillwire.common.wire import VERSION
-from stillwire.receiver.download import Download, Route, fitted, refusal_error
+from stillwire.receiver.download import MAX_PICTURE_CHANGES, Download, Route, fitted, refusal_error
 
 _READS_IN_A_ROW = 256
+_RECONNECT_PAUSE = 0.25
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows
 _UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EPERM, errno.EACCES)
 
@@ -95,9 +96,23 @@ class Link:
             self._send(download.farewell())
 
     async def stream(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
-        """Fill `prefix` over TCP."""
-        request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), picture_id=prefix.picture_id)
-        writer = None
+        """Fill `prefix` over TCP. Once the sender has answered, a broken connection is made again and resumed."""
+        progress_at, changes = time.monotonic(), 0
+        while True:
+            before = prefix.picture_id, len(prefix.data)
+            try:
+                return await self._stream_once(query, prefix, on_change, patience)
+            except NoAnswer:
+                if (prefix.picture_id, len(prefix.data)) != before:
+                    progress_at, changes = time.monotonic(), changes + (prefix.picture_id != before[0])
+                gave_up = time.monotonic() - progress_at > patience or changes > MAX_PICTURE_CHANGES
+                if gave_up or not prefix.answered.is_set():
+                    raise
+            await asyncio.sleep(_RECONNECT_PAUSE)
+
+    async def _stream_once(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
+        request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), 0, prefix.picture_id, len(prefix.data))
+        prefix.length, writer = None, None
         try:
             async with asyncio.timeout(patience):
                 reader, writer = await asyncio.open_connection(self._address[0], self._address[1])
@@ -139,6 +154,8 @@ class Link:
         elif message.code == Code.SENDING:
             if message.value > MAX_CODED_BYTES or prefix.length is not None:
                 raise FormatError("the sender announced an impossible TCP stream")
+            if message.picture_id != prefix.picture_id:
+                prefix.data.clear()
             prefix.picture_id, prefix.length = message.picture_id, message.value
         return not (isinstance(message, Status) and message.code == Code.UNCHANGED)
 

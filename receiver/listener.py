@@ -160,7 +160,10 @@ class Listener:
         restoring = self._restore and (incoming.restored or (settled and unhurried) or not incoming.has_news)
         incoming.painted_packets, incoming.restored = len(received.payloads), restoring
         try:
-            await self._save(incoming, await self._renderer.render(received, b"", math.inf if restoring else None))
+            rendered = await self._renderer.render(received)
+            if restoring and not rendered.descriptor.pixel_hash:
+                rendered = await self._renderer.restore(rendered, received, b"", math.inf)
+            await self._save(incoming, rendered)
         except NothingToShowError:
             return
         except (FormatError, ImageError) as error:

@@ -40,7 +40,10 @@ class Painter:
                 await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
         await asyncio.Event().wait()
 
-    async def finish(self) -> None:
+    async def finish(self, whole: bool) -> None:
+        """`whole`: everything has come, so the preview is only taking up memory."""
+        if whole and self.best and not self.best.complete:
+            self.best = None
         await self._paint(final=True)
 
     async def restore(self, seconds: float | None) -> None:
@@ -51,8 +54,8 @@ class Painter:
         with suppress(TimeoutError, OutOfTime, NothingToShowError):
             async with asyncio.timeout(seconds):
                 deadline = math.inf if seconds is None else time.time() + seconds
-                restored = await self._renderer.render(gathering.received, gathering.usable_prefix, deadline)
-            if restored.coded_bytes >= best.coded_bytes:
+                restored = await self._renderer.restore(best, gathering.received, gathering.usable_prefix, deadline)
+            if restored.coded_bytes >= best.coded_bytes and restored.image is not best.image:
                 await self._show(restored)
 
     async def _paint(self, final: bool) -> None:
@@ -67,7 +70,7 @@ class Painter:
         if small and len(small.payloads) > self._thumbnail_packets and not outdone:
             packets = len(small.payloads)
             with suppress(NothingToShowError, FormatError):
-                await self._offer(replace(await self._renderer.render(small), complete=False))
+                await self._offer(replace(await self._renderer.render(small), complete=False, noise_level=None))
             self._thumbnail_packets = packets
 
     async def _offer(self, rendered: Rendered) -> None:

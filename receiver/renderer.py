@@ -1,15 +1,23 @@
 """Decoding away from the event loop: small pictures in a thread, large ones in a child process."""
 
 import asyncio
+import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
-from stillwire.common.coding import render
+from stillwire.common.coding import render, render_for_later
+from stillwire.common.memory import release_freed_memory
 from stillwire.common.packet import Received
 from stillwire.common.picture import Descriptor, Rendered
+from stillwire.common.restoration import restore
 from stillwire.common.worker import Worker
 
 # Up to these, holding the interpreter lock costs less than starting a process would.
 _THREAD_PIXELS, _THREAD_BYTES = 1_500_000, 1_000_000
+_KEEP_WORKER_PIXELS = 4_000_000
 _threads = ThreadPoolExecutor(2, "stillwire-decode")
 
 
@@ -28,15 +36,34 @@ class Renderer:
     def __init__(self) -> None:
         self._worker = Worker("stillwire.common.coding")
 
-    async def render(self, received: Received | None, prefix: bytes = b"", restore_by: float | None = None) -> Rendered:
+    async def render(self, received: Received | None, prefix: bytes = b"") -> Rendered:
+        return await self._run(render_for_later, received, prefix)
+
+    async def restore(self, plain: Rendered, received: Received | None, prefix: bytes, deadline: float) -> Rendered:
+        """`plain` is what `render` made of the same data; `deadline` is a time.time()."""
+        if plain.noise_level is None:
+            return await self._run(render, received, prefix, deadline)
+        if plain.image.width * plain.image.height > _KEEP_WORKER_PIXELS:
+            self._worker.stop()  # its memory is better spent on the restored copy
+        release_freed_memory()
+        abandoned = threading.Event()
+        try:
+            image = await asyncio.to_thread(restore, plain.image, plain.noise_level, deadline, abandoned)
+        finally:
+            abandoned.set()
+        release_freed_memory()
+        plain.descriptor.annotate(image)
+        return replace(plain, image=image)
+
+    async def _run(
+        self, function: Callable[..., Rendered], received: Received | None, prefix: bytes, *more: float
+    ) -> Rendered:
         received = received.snapshot() if received else None
         if (received.size if received else 0) + len(prefix) <= _THREAD_BYTES:
-            try:
+            with suppress(_TooLarge):
                 loop = asyncio.get_running_loop()
-                return await loop.run_in_executor(_threads, render, received, prefix, restore_by, _admit_small)
-            except _TooLarge:
-                pass
-        return await self._worker.call(render, received, prefix, restore_by)
+                return await loop.run_in_executor(_threads, partial(function, received, prefix, *more, _admit_small))
+        return await self._worker.call(function, received, prefix, *more)
 
     def close(self) -> None:
         self._worker.close()

@@ -109,9 +109,10 @@ class TcpService:
         send: Callable[[Data | Status], None],
     ) -> None:
         send(Status(request.transfer, request.serial, Code.SENDING, coded.picture_id, len(coded.prefix)))
+        start = request.start if request.picture_id == coded.picture_id else 0
         self._streams.add(client, 1)
         try:
-            for count, offset in enumerate(range(0, len(coded.prefix), _PIECE_BYTES), 1):
+            for count, offset in enumerate(range(start, len(coded.prefix), _PIECE_BYTES), 1):
                 send(Data(request.transfer, offset, b"", coded.prefix[offset : offset + _PIECE_BYTES]))
                 if self._settings.rate:
                     await asyncio.sleep(8 * _PIECE_BYTES * self._streams[client] / self._settings.rate)

@@ -43,7 +43,8 @@ async def interrupted_fetch(address, fault, **options):
     return result
 
 
-async def test_a_transfer_survives_the_sender_being_killed_and_restarted(folder, spawn, free_port):
+@pytest.mark.parametrize("mode", ["udp", "hybrid", "tcp"])
+async def test_a_transfer_survives_the_sender_being_killed_and_restarted(folder, spawn, free_port, mode):
     command = ("serve", folder, "--listen", address := f"127.0.0.1:{free_port()}", "--rate", "300kbit")
     first = spawn(*command).wait_for("serving")
 
@@ -52,7 +53,7 @@ async def test_a_transfer_survives_the_sender_being_killed_and_restarted(folder,
         first.wait()
         spawn(*command)
 
-    result = await interrupted_fetch(address, restart)
+    result = await interrupted_fetch(address, restart, mode=mode)
     assert result.stats.bytes_received < 1.3 * result.stats.picture_bytes  # it went on, and did not start over
 
 

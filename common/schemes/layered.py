@@ -172,15 +172,14 @@ def decode(
     complete = stream.complete or whole
     if not complete and not stream.blocks:
         raise NothingToShowError("nothing to show yet: too few packets have arrived")
-    codestream = stream.codestream()
-    image = decompress(codestream, head.layout)
-    if head.layout.reversible:
-        if complete and pixel_hash(image) != head.descriptor.pixel_hash:
-            raise FormatError("the picture does not match the sender's hash of it")
-    elif restore is not unrestored:
-        image = restore(image, noise_level(head.layout, stream.blocks))
+    codestream, restoring = stream.codestream(), restore is not unrestored and not head.layout.reversible
     coded_bytes = len(body) if complete else sum(len(block.data) for block in stream.blocks.values())
-    return Rendered(image, head.descriptor, complete, coded_bytes, codestream)
+    level = noise_level(head.layout, stream.blocks) if restoring else 0.0
+    del stream, body  # OpenJPEG's peak comes next
+    image = decompress(codestream, head.layout)
+    if complete and head.layout.reversible and pixel_hash(image) != head.descriptor.pixel_hash:
+        raise FormatError("the picture does not match the sender's hash of it")
+    return Rendered(restore(image, level) if restoring else image, head.descriptor, complete, coded_bytes, codestream)
 
 
 def _gather(
