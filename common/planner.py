@@ -20,8 +20,11 @@ from stillwire.common.spec import MAX_PACKETS
 MAX_LEVELS = 10
 _CANDIDATES = 48
 _LEVEL_COST_DB = 0.01  # another JPEG 2000 layer and another table entry
-_WRONG_GUESS = 0.01  # the weight of "any number of packets may arrive"
+_WRONG_GUESS = 0.08  # the weight of "any number of packets may arrive"
 _WATCHED = 0.2  # the same weight on a slow link, where every count is seen on the way
+# How much of a failed level is still used, fitted on photographs. Smaller packets split more codeblocks.
+_SALVAGE, _SALVAGE_PACKET_BYTES = 0.6, 1100
+_COMPLETION = 0.95
 _PREVIEW_SHARE = 0.02
 _ONE_BLOCK_SYMBOLS, _ONE_BLOCK_BYTES = 32_000, 3_000_000  # a quarter could miss a second RaptorQ block altogether
 _FIRST_FLIGHT = 5  # packets that the first round trip nearly always delivers
@@ -65,15 +68,25 @@ class Planner:
             packets = max(packets + 1, math.ceil(packets * (size / capacity(levels)) ** 0.9))
         raise UsageError(f"this would take more than {MAX_PACKETS} packets: use larger ones")
 
+    def to_complete(self, levels: Levels, packets: int) -> int:
+        """The least number of packets, from `packets` up, that very likely recovers every level."""
+        needed = max(level.enough for level in levels)
+        while packets < MAX_PACKETS and arrival_chances(self.channel, packets)[needed:].sum() < _COMPLETION:
+            packets += max(1, packets // 100)
+        return packets
+
     def _quality(self, sizes: np.ndarray) -> np.ndarray:
         known_bytes, known_quality = self.curve
         # The small slope keeps more bytes worth something where the curve has ended.
         return np.interp(np.log(sizes), np.log(known_bytes + 1), known_quality) + 0.2 * np.log(sizes)
 
     def _tail(self, packets: int) -> np.ndarray:
+        """For each k, the share of a level of k source symbols that can be expected to be of use."""
         doubt = _WATCHED if self.slow_link else _WRONG_GUESS * min(1.0, 10 * self.channel.loss)
         chances = (1 - doubt) * arrival_chances(self.channel, packets) + doubt / (packets + 1)
-        return np.cumsum(chances[::-1])[::-1]
+        share = _SALVAGE * min(1.0, self.datagram_bytes / _SALVAGE_PACKET_BYTES) * (packets >= 16)
+        salvaged = share * chances * np.linspace(0, 1, packets + 1) ** 1.5
+        return np.cumsum(chances[::-1])[::-1] + np.cumsum(salvaged) - salvaged
 
     def _with_preview(self, ends: list[tuple[int, float]], packets: int, room: int) -> list[tuple[int, float]]:
         """Make sure that a quarter of the packets shows the whole picture."""

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 
 from stillwire.common.coding import render, render_for_later
-from stillwire.common.memory import release_freed_memory
 from stillwire.common.packet import Received
 from stillwire.common.picture import Descriptor, Rendered
 from stillwire.common.restoration import restore
@@ -45,13 +44,11 @@ class Renderer:
             return await self._run(render, received, prefix, deadline)
         if plain.image.width * plain.image.height > _KEEP_WORKER_PIXELS:
             self._worker.stop()  # its memory is better spent on the restored copy
-        release_freed_memory()
         abandoned = threading.Event()
         try:
             image = await asyncio.to_thread(restore, plain.image, plain.noise_level, deadline, abandoned)
         finally:
             abandoned.set()
-        release_freed_memory()
         plain.descriptor.annotate(image)
         return replace(plain, image=image)
 

@@ -7,6 +7,7 @@ from samples import above_flat, photo, same
 
 import stillwire
 from stillwire.common import image_in
+from stillwire.common.channel import Channel
 from stillwire.common.coding import code, render, shot_packets
 from stillwire.common.packet import sort_packets
 from stillwire.common.picture import MODES, Picture
@@ -81,6 +82,14 @@ def test_lossless_is_exact_for_saturated_colours(seed):
     cells = colours[np.random.default_rng(seed).integers(0, 5, (24, 24))]
     image = Image.fromarray(cells.repeat(1 + seed % 6, 0).repeat(1 + seed % 6, 1))
     assert same(stillwire.decode(stillwire.encode(image, lossless=True)), image)
+
+
+def test_a_lossless_shot_nearly_always_completes_at_the_planned_loss():
+    packets, rng = stillwire.encode(photo(), lossless=True, loss=0.2, burst=4), random.Random(0)
+    trials = (
+        [p for p, lost in zip(packets, Channel(0.2, 4).losses(rng), strict=False) if not lost] for _ in range(200)
+    )
+    assert sum(not sort_packets(survivors)[0].missing for survivors in trials) >= 180
 
 
 def test_a_wrong_hash_is_caught():

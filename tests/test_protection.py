@@ -82,7 +82,7 @@ def test_more_loss_and_longer_bursts_get_more_protection():
     sizes = [capacity(Planner(CURVE, channel, 1200, 100).for_packets(40)) for channel in channels]
     assert sizes == sorted(set(sizes), reverse=True)
     short, long = (Planner(CURVE, Channel(0.2, burst), 1200, 100).for_packets(40) for burst in (1.5, 8))
-    assert len(long) > len(short)
+    assert sum(k * w for k, w in long if k <= 20) > 2 * sum(k * w for k, w in short if k <= 20)
 
 
 def test_the_plan_follows_the_pictures_own_curve():

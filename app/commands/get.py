@@ -21,6 +21,7 @@ from stillwire.commands.terminal import (
 from stillwire.common import image_out, runtime, units
 from stillwire.common.address import Endpoint, parse_target
 from stillwire.common.errors import StillwireError, UsageError
+from stillwire.common.memory import share_one_heap
 from stillwire.receiver.client import MODES, Client, Options
 from stillwire.receiver.result import Result
 
@@ -67,6 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    share_one_heap()
     names = ("mode", "tcp_share", "alpha", "no_repair", "deadline", "timeout", "no_restore", "key_file")
     options = Options.from_keywords(**{name: getattr(args, name) for name in names}, **coding_keywords(args))
     if args.follow and len(args.targets) > 1:

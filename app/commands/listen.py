@@ -12,6 +12,7 @@ from stillwire.common.address import Endpoint, parse_endpoint
 from stillwire.common.errors import printable
 from stillwire.common.files import make_folder
 from stillwire.common.keys import read_key
+from stillwire.common.memory import share_one_heap
 from stillwire.receiver.listener import Incoming, Listener, listening_socket
 
 
@@ -32,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    share_one_heap()
     key = read_key(args.key_file)
     make_folder(args.output)
     runtime.run(_listen(args, key))

@@ -125,7 +125,7 @@ def _exact_shot(picture: Picture, head: Head, spec: Spec, planner: Planner) -> C
     longest = len(rest) + 1 + 5 * MAX_LEVELS
     if not spec.packets:
         levels, shot = planner.for_size(longest)
-        return Coding(Kind.PICTURE, levels, _table(levels) + rest, shot)
+        return Coding(Kind.PICTURE, levels, _table(levels) + rest, planner.to_complete(levels, shot))
     levels = planner.for_packets(spec.packets)
     if capacity(levels) >= longest:
         levels = shrink(levels, longest)
