@@ -14,7 +14,8 @@ from stillwire.common.errors import NothingToShowError, UsageError, warn_of
 from stillwire.common.packet import sort_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.traces import one_shot_spec
-from stillwire.receiver.client import Client, Options, Watcher
+from stillwire.receiver.client import Client, Watcher
+from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
 from stillwire.sender.daemon import Sender
 

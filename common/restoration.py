@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import ThreadpoolController
 
-_TILE, _HALO = 192, 8
+_TILE, _HALO = 256, 8
 _THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
 _MIN_SIDE = 32

@@ -5,9 +5,8 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
-from stillwire.common import units
 from stillwire.common.address import Endpoint, SocketAddress, is_numeric, resolve
 from stillwire.common.binary import text_bytes
 from stillwire.common.errors import (
@@ -18,75 +17,20 @@ from stillwire.common.errors import (
     TransferError,
     UsageError,
 )
-from stillwire.common.keys import read_key
 from stillwire.common.listing import Entry, read_listing
 from stillwire.common.messages import MAX_NAME_BYTES, Query, Want
 from stillwire.common.runtime import cancel
-from stillwire.common.spec import Spec
-from stillwire.common.traces import planned_channel
+from stillwire.receiver.complaints import NoAnswer
 from stillwire.receiver.gathering import Gathering, Transport
-from stillwire.receiver.link import Link, NoAnswer
+from stillwire.receiver.link import Link
+from stillwire.receiver.options import Options
 from stillwire.receiver.painter import OnPicture, Painter
 from stillwire.receiver.renderer import Renderer
 from stillwire.receiver.result import Result, Stats
 
 log = logging.getLogger("stillwire.receiver")
 
-MODES = ("udp", "hybrid", "tcp")
-_DEFAULT_TCP_SHARE, _DEFAULT_ALPHA = 0.5, 1.2
 _FOLLOW_PAUSE, _FOLLOW_RETRY, _FOLLOW_PATIENCE = 0.03, 0.2, 1.0
-
-
-@dataclass(frozen=True)
-class Options:
-    spec: Spec = field(default_factory=Spec)
-    transport: Transport = field(default_factory=Transport)
-    deadline: float | None = None
-    restore: bool = True
-    key: bytes | None = None
-
-    @classmethod
-    def from_keywords(
-        cls,
-        *,
-        mode: str | None = None,
-        tcp_share: Any = None,
-        alpha: Any = None,
-        repair: bool = True,
-        no_repair: bool = False,
-        loss: Any = None,
-        burst: Any = None,
-        channel: Any = None,
-        deadline: Any = None,
-        timeout: Any = None,
-        restore: bool = True,
-        no_restore: bool = False,
-        key_file: Any = None,
-        **coding: Any,
-    ) -> "Options":
-        if mode is None and (tcp_share is not None or alpha is not None):
-            mode = "hybrid"
-        if mode not in (None, *MODES):
-            raise UsageError(f"mode must be one of {', '.join(MODES)}, not '{mode}'")
-        if mode != "hybrid" and (tcp_share is not None or alpha is not None):
-            raise UsageError("tcp_share and alpha are for hybrid mode")
-        if mode == "hybrid":
-            tcp_share = _DEFAULT_TCP_SHARE if tcp_share is None else units.fraction(tcp_share)
-            alpha = _DEFAULT_ALPHA if alpha is None else alpha
-            mode = {0: "udp", 1: "tcp"}.get(tcp_share, mode)
-        loss, burst = planned_channel(loss, burst, channel)
-        single_shot = no_repair or not repair or coding.get("copies") not in (None, 1, "1")
-        spec = Spec.from_keywords(
-            tcp_share=tcp_share, alpha=alpha, single_shot=single_shot, loss=loss, burst=burst, **coding
-        )
-        hint = None if loss is None else spec.loss
-        if not single_shot:  # then loss changes only how much is sent, and one cached coding serves all
-            spec = replace(spec, loss=Spec.loss, burst=Spec.burst)
-        seconds = None if deadline is None else units.seconds(deadline)
-        patience = max(Transport.patience, seconds or 0) if timeout is None else units.seconds(timeout)
-        if seconds == 0 or patience == 0:
-            raise UsageError("a deadline or timeout must be more than 0")
-        return cls(spec, Transport(mode, hint, patience), seconds, restore and not no_restore, read_key(key_file))
 
 
 @dataclass
@@ -170,6 +114,7 @@ class Client:
                 pause = 0 if isinstance(error, NoAnswer) and route.token else _FOLLOW_RETRY
             else:
                 served, complaint = True, ""
+                self._options = replace(self._options, spec=gathering.query.spec)  # keep any smaller packet size
                 if result:
                     have, pause = gathering.picture_id, 0
                     yield result

@@ -14,12 +14,8 @@ from typing import Any
 
 from stillwire.common.errors import (
     FormatError,
-    ImageError,
-    NotFoundError,
     StillwireError,
-    TransferError,
     UsageError,
-    printable,
 )
 from stillwire.common.messages import (
     AMPLIFICATION,
@@ -34,6 +30,7 @@ from stillwire.common.messages import (
     name_digest,
 )
 from stillwire.common.packet import Received, parse_packet
+from stillwire.receiver.complaints import refusal_error
 
 _FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4
 _FIRST_RETRY, _LONGEST_RETRY = 0.35, 1.0
@@ -57,12 +54,6 @@ class Route:
     def gap(self) -> float:
         """The time that the slowest link takes over one datagram: pauses only lengthen spacings."""
         return max(1e-6, sorted(self.spacings)[len(self.spacings) // 6]) if self.spacings else 0.0
-
-
-def refusal_error(status: Status) -> StillwireError:
-    kinds = {Code.NOT_FOUND: NotFoundError, Code.BAD_PICTURE: ImageError, Code.BAD_REQUEST: UsageError}
-    kind = next((error for code, error in kinds.items() if code == status.code), TransferError)
-    return kind(printable(status.text) or "the sender refused the request")
 
 
 def fitted(query: Query, seal_bytes: int) -> bytes:

@@ -12,8 +12,10 @@ from stillwire.common.messages import Query, Want
 from stillwire.common.packet import Received
 from stillwire.common.runtime import cancel
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
+from stillwire.receiver.complaints import NoAnswer
 from stillwire.receiver.download import Download
-from stillwire.receiver.link import Link, NoAnswer, Prefix
+from stillwire.receiver.link import Link
+from stillwire.receiver.tcp import Prefix
 
 log = logging.getLogger("stillwire.receiver")
 
@@ -89,7 +91,7 @@ class Gathering:
             self.query = replace(self.query, spec=replace(self.query.spec, packet_size=smaller))
 
     async def _over_tcp(self, query: Query) -> None:
-        await self.link.stream(query, self.prefix, self.changed.set, self._transport.patience)
+        await self.link.tcp.stream(query, self.prefix, self.changed.set, self._transport.patience)
 
     async def _all_over_tcp(self) -> None:
         spec = replace(self.query.spec, tcp_share=1.0, single_shot=False, packet_size=DEFAULT_PACKET_SIZE)

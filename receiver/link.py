@@ -1,54 +1,31 @@
-"""The client's sockets and timers for one sender address."""
+"""The client's UDP socket and timers for one sender address."""
 
 import asyncio
 import errno
-import os
 import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from stillwire.common import datagrams
 from stillwire.common.address import Endpoint, SocketAddress, udp_socket
-from stillwire.common.errors import FormatError, StillwireError, TransferError, VersionError, reason
+from stillwire.common.errors import FormatError, StillwireError, reason
 from stillwire.common.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.messages import (
-    TRANSFER_BYTES,
-    Code,
     Data,
-    Notice,
-    Problem,
-    Query,
     Request,
-    Status,
     echo_of,
     parse_message,
     parse_notice,
 )
-from stillwire.common.spec import MAX_CODED_BYTES
-from stillwire.common.tcp_frames import framed, read_frame
-from stillwire.common.wire import VERSION
-from stillwire.receiver.download import MAX_PICTURE_CHANGES, Download, Route, fitted, refusal_error
+from stillwire.receiver.complaints import NoAnswer, notice_error
+from stillwire.receiver.download import Download, Route
+from stillwire.receiver.tcp import TcpLink
 
 _READS_IN_A_ROW = 256
-_RECONNECT_PAUSE = 0.25
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows
 _UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EPERM, errno.EACCES)
-
-
-class NoAnswer(TransferError):
-    """Nothing came back, or the sender fell silent."""
-
-
-@dataclass
-class Prefix:
-    """What has come over TCP."""
-
-    picture_id: int = 0
-    length: int | None = None
-    data: bytearray = field(default_factory=bytearray)
-    answered: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 @dataclass
@@ -67,6 +44,7 @@ class Link:
         self.endpoint, self.route, self.junk = endpoint, Route(), 0
         self.seal_bytes = seal_overhead(key)
         self.heard = asyncio.Event()
+        self.tcp = TcpLink(endpoint, address, key)
         self._family, self._address, self._key = family, address, key
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self._loop = asyncio.get_running_loop()
@@ -94,70 +72,6 @@ class Link:
             if running.timer:
                 running.timer.cancel()
             self._send(download.farewell())
-
-    async def stream(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
-        """Fill `prefix` over TCP. Once the sender has answered, a broken connection is made again and resumed."""
-        progress_at, changes = time.monotonic(), 0
-        while True:
-            before = prefix.picture_id, len(prefix.data)
-            try:
-                return await self._stream_once(query, prefix, on_change, patience)
-            except NoAnswer:
-                if (prefix.picture_id, len(prefix.data)) != before:
-                    progress_at, changes = time.monotonic(), changes + (prefix.picture_id != before[0])
-                gave_up = time.monotonic() - progress_at > patience or changes > MAX_PICTURE_CHANGES
-                if gave_up or not prefix.answered.is_set():
-                    raise
-            await asyncio.sleep(_RECONNECT_PAUSE)
-
-    async def _stream_once(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
-        request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), 0, prefix.picture_id, len(prefix.data))
-        prefix.length, writer = None, None
-        try:
-            async with asyncio.timeout(patience):
-                reader, writer = await asyncio.open_connection(self._address[0], self._address[1])
-            writer.write(framed(Sealer(self._key, Role.CLIENT).seal(request.to_bytes())))
-            while prefix.length is None or len(prefix.data) < prefix.length:
-                async with asyncio.timeout(patience):
-                    frame = await read_frame(reader)
-                if not self._take_frame(frame, request, prefix):
-                    return
-                on_change()
-        except TimeoutError:
-            raise NoAnswer(f"{self.endpoint} sent nothing over TCP for {patience:g} s") from None
-        except ConnectionRefusedError:
-            raise NoAnswer(f"no sender at {self.endpoint}: the connection was refused") from None
-        except (EOFError, OSError) as error:
-            cause = reason(error) if isinstance(error, OSError) else "it closed early"
-            raise NoAnswer(f"the TCP connection to {self.endpoint} failed: {cause}") from None
-        finally:
-            if writer:
-                writer.transport.abort()
-
-    def _take_frame(self, frame: bytes, request: Request, prefix: Prefix) -> bool:
-        """Whether more is to come."""
-        if notice := parse_notice(frame):
-            raise self._explain(notice)
-        try:
-            message = parse_message(self._opener.open(frame))
-            if isinstance(message, Request) or message.transfer != request.transfer:
-                raise FormatError("a stray message")
-        except FormatError:
-            raise NoAnswer(f"no sender at {self.endpoint}: what answers over TCP is not understood") from None
-        prefix.answered.set()
-        if isinstance(message, Data):
-            if prefix.length is None or message.sequence != len(prefix.data):
-                raise FormatError("the sender's TCP stream is out of order")
-            prefix.data += message.payload
-        elif message.code >= Code.NOT_FOUND:
-            raise refusal_error(message)
-        elif message.code == Code.SENDING:
-            if message.value > MAX_CODED_BYTES or prefix.length is not None:
-                raise FormatError("the sender announced an impossible TCP stream")
-            if message.picture_id != prefix.picture_id:
-                prefix.data.clear()
-            prefix.picture_id, prefix.length = message.picture_id, message.value
-        return not (isinstance(message, Status) and message.code == Code.UNCHANGED)
 
     def _socket(self) -> socket.socket:
         if self._udp is None:
@@ -210,7 +124,7 @@ class Link:
         if notice := parse_notice(datagram):
             ours = notice.echo == self._echo or notice.echo in self._running
             if ours and not self.heard.is_set() and not self._trouble:
-                self._trouble = now + _NOTICE_PATIENCE * bool(self._key), self._explain(notice)
+                self._trouble = now + _NOTICE_PATIENCE * bool(self._key), notice_error(notice, self.endpoint)
             return
         message = parse_message(self._opener.open(datagram))
         if isinstance(message, Request):
@@ -255,15 +169,3 @@ class Link:
             self._read()  # what waits in the socket is news that the report should carry
         with suppress(KeyError):
             self._drive(self._running[running.download.id])
-
-    def _explain(self, notice: Notice) -> StillwireError:
-        causes = {
-            Problem.KEY_NEEDED: "needs a key: give --key-file",
-            Problem.WRONG_KEY: "uses another key",
-            Problem.NO_KEY: "uses no key, but one was given",
-        }
-        if cause := next((text for problem, text in causes.items() if problem == notice.problem), None):
-            return TransferError(f"the sender at {self.endpoint} {cause}")
-        return VersionError(
-            f"{self.endpoint} speaks wire version {notice.version}; this release speaks version {VERSION}"
-        )

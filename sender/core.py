@@ -13,8 +13,8 @@ import logging
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
-from stillwire.common.errors import FormatError, StillwireError, VersionError
-from stillwire.common.keys import KeyMismatch, Opener, Role, Sealer
+from stillwire.common.errors import StillwireError
+from stillwire.common.keys import Role, Sealer
 from stillwire.common.messages import (
     AMPLIFICATION,
     ENVELOPE_BYTES,
@@ -22,17 +22,15 @@ from stillwire.common.messages import (
     Data,
     Flag,
     Notice,
-    Problem,
     Query,
     Request,
     Status,
-    echo_of,
-    parse_message,
 )
 from stillwire.common.rate_limit import Bucket
 from stillwire.common.spec import MIN_PACKET_SIZE
 from stillwire.sender.admission import Admission
 from stillwire.sender.coded import Coded, Pending, Refusal, Source
+from stillwire.sender.gate import Gate
 from stillwire.sender.path import Path
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import LIFETIME, Tokens
@@ -40,31 +38,8 @@ from stillwire.sender.transfer import Peer, Transfer
 
 log = logging.getLogger("stillwire.sender")
 
-_MIN_REQUEST_BYTES = 30
 _REMEMBERED_ENDINGS = 2048
 _SWEEP_SECONDS = 0.5
-
-
-class Gate:
-    """Turns datagrams into requests, for UDP and TCP alike."""
-
-    def __init__(self, key: bytes | None, counts: Counter[str]) -> None:
-        self._opener, self._counts = Opener(key, Role.CLIENT), counts
-
-    def open(self, datagram: bytes) -> Request | Notice | None:
-        """A request, or else what to answer, if anything."""
-        problem = None
-        try:
-            if isinstance(message := parse_message(self._opener.open(datagram)), Request):
-                return message
-        except VersionError:
-            problem = Problem.VERSION
-        except KeyMismatch as error:
-            problem = error.problem
-        except FormatError:
-            pass
-        self._counts["junk_datagrams"] += 1
-        return None if problem is None or len(datagram) < _MIN_REQUEST_BYTES else Notice(problem, echo_of(datagram))
 
 
 class SenderCore:

@@ -18,7 +18,8 @@ from stillwire.common.keys import create_key_file
 from stillwire.common.messages import Notice, Problem, echo_of
 from stillwire.common.planes import psnr
 from stillwire.common.spec import SCHEME_OPTIONS
-from stillwire.receiver.client import Client, Options
+from stillwire.receiver.client import Client
+from stillwire.receiver.options import Options
 from stillwire.relay import Relay
 
 

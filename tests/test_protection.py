@@ -11,8 +11,9 @@ from samples import photo
 
 from stillwire.common.channel import Channel
 from stillwire.common.erasure import Level, Tally, grain
+from stillwire.common.ladder import ladder
 from stillwire.common.packet import payload_room
-from stillwire.common.planner import Planner, arrival_chances, capacity, ladder
+from stillwire.common.planner import Planner, arrival_chances, capacity
 from stillwire.common.rate_curve import rate_curve
 from stillwire.common.traces import fitted_channel
 

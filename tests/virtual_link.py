@@ -10,9 +10,10 @@ from stillwire.common.channel import Channel
 from stillwire.common.erasure import Level
 from stillwire.common.errors import FormatError
 from stillwire.common.keys import Opener, Role, Sealer, seal_overhead
+from stillwire.common.ladder import ladder
 from stillwire.common.messages import ENVELOPE_BYTES, Query, Want, parse_message
 from stillwire.common.packet import Coding
-from stillwire.common.planner import capacity, ladder
+from stillwire.common.planner import capacity
 from stillwire.common.spec import Spec
 from stillwire.common.wire import Kind
 from stillwire.receiver.download import Download, Route

@@ -17,7 +17,8 @@ from stillwire.common.errors import UsageError
 from stillwire.common.picture import Rendered
 from stillwire.common.planes import psnr
 from stillwire.common.spec import Spec
-from stillwire.receiver.client import Client, Options, Watcher
+from stillwire.receiver.client import Client, Watcher
+from stillwire.receiver.options import Options
 from stillwire.receiver.viewer import has_display
 from stillwire.relay import Relay
 from stillwire.sender.daemon import Sender

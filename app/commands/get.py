@@ -22,7 +22,8 @@ from stillwire.common import image_out, runtime, units
 from stillwire.common.address import Endpoint, parse_target
 from stillwire.common.errors import StillwireError, UsageError
 from stillwire.common.memory import share_one_heap
-from stillwire.receiver.client import MODES, Client, Options
+from stillwire.receiver.client import Client
+from stillwire.receiver.options import MODES, Options
 from stillwire.receiver.result import Result
 
 

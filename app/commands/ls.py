@@ -6,7 +6,8 @@ from stillwire.common import runtime, units
 from stillwire.common.address import parse_target
 from stillwire.common.errors import printable
 from stillwire.common.listing import Entry
-from stillwire.receiver.client import Client, Options
+from stillwire.receiver.client import Client
+from stillwire.receiver.options import Options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

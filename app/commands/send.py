@@ -10,7 +10,8 @@ from stillwire.common.errors import UsageError, printable
 from stillwire.common.image_in import Policy
 from stillwire.common.keys import read_key
 from stillwire.common.traces import one_shot_spec
-from stillwire.sender.broadcast import Broadcast, Transmitter
+from stillwire.sender.broadcast import Broadcast
+from stillwire.sender.transmitter import Transmitter
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -1,59 +1,28 @@
-"""One embedded JPEG 2000 stream across all packets, its early bytes protected most.
-
-The stream is: a table of the levels after the first, the head, and the embedded body.
-In hybrid mode the part of the body that goes over TCP, less a preview, is left out.
-"""
+"""One embedded JPEG 2000 stream across all packets, its early bytes protected most."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate
 
-import numpy as np
-
-from stillwire.common.binary import Cursor, Truncated, varint
 from stillwire.common.channel import Channel
-from stillwire.common.erasure import Level, grain
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.j2k.codec import compress, decompress
-from stillwire.common.j2k.embedded import EmbeddedStream, Overflow, Spans, noise_level
+from stillwire.common.j2k.embedded import EmbeddedStream, Overflow, noise_level
 from stillwire.common.j2k.layout import Layout, natural_levels
+from stillwire.common.ladder import ladder
 from stillwire.common.packet import Coding, Received
 from stillwire.common.picture import Descriptor, Picture, Rendered, pixel_hash
-from stillwire.common.planner import MAX_LEVELS, Levels, Planner, capacity, ladder, shrink
+from stillwire.common.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
 from stillwire.common.rate_curve import rate_curve
 from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.spec import MAX_CODED_BYTES, Spec
+from stillwire.common.schemes.layered_stream import Head, gather, level_table
+from stillwire.common.spec import Spec
 from stillwire.common.wire import Kind
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20
 _LAYER_GROWTH = 2.5
-
-
-@dataclass(frozen=True)
-class Head:
-    """All that is needed to make sense of the body."""
-
-    descriptor: Descriptor
-    layout: Layout
-    layers: int
-    gap: tuple[int, int] = (0, 0)  # the range of the body that only TCP carries
-
-    def to_bytes(self) -> bytes:
-        shape = self.layout.levels << 2 | self.layout.unmixed << 1 | self.layout.reversible
-        return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap)
-
-    @classmethod
-    def read(cls, cursor: Cursor) -> "Head":
-        descriptor = Descriptor.read(cursor)
-        shape, layers, start, end = (cursor.varint() for _ in range(4))
-        if not start <= end <= MAX_CODED_BYTES:
-            raise FormatError("an impossible TCP share")
-        layout = Layout(
-            descriptor.width, descriptor.height, descriptor.mode, shape >> 2, 6, bool(shape & 1), bool(shape & 2)
-        )
-        return cls(descriptor, layout, layers, (start, end))
 
 
 def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
@@ -74,12 +43,12 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
             levels = shrink(levels, size)
     else:
         levels, shot = planner.for_size(size)
-    ends = _layer_ends(levels, len(_table(levels)) + len(head.to_bytes()), layout)
+    ends = _layer_ends(levels, len(level_table(levels)) + len(head.to_bytes()), layout)
     rest = replace(head, layers=len(ends)).to_bytes() + compress(image, layout, ends)
     if len(rest) < 0.9 * capacity(levels):  # the picture is exhausted before the budget
         planned = levels
         levels = _with_table(lambda total: shrink(planned, min(total, capacity(planned))), len(rest))
-    return Coding(Kind.PICTURE, levels, (_table(levels) + rest)[: capacity(levels)], shot)
+    return Coding(Kind.PICTURE, levels, (level_table(levels) + rest)[: capacity(levels)], shot)
 
 
 def sequential(picture: Picture, size: int | None) -> tuple[Head, bytes]:
@@ -116,7 +85,7 @@ def _for_repair(picture: Picture, head: Head, spec: Spec, size: int, datagram_by
     rest = head.to_bytes() + body
     levels = _with_table(lambda total: ladder(total, datagram_bytes, preview), len(rest))
     shot = math.ceil(max(level.source_count for level in levels) * spec.alpha)
-    return Coding(Kind.PICTURE, levels, _table(levels) + rest, shot, prefix)
+    return Coding(Kind.PICTURE, levels, level_table(levels) + rest, shot, prefix)
 
 
 def _exact_shot(picture: Picture, head: Head, spec: Spec, planner: Planner) -> Coding:
@@ -125,7 +94,7 @@ def _exact_shot(picture: Picture, head: Head, spec: Spec, planner: Planner) -> C
     longest = len(rest) + 1 + 5 * MAX_LEVELS
     if not spec.packets:
         levels, shot = planner.for_size(longest)
-        return Coding(Kind.PICTURE, levels, _table(levels) + rest, planner.to_complete(levels, shot))
+        return Coding(Kind.PICTURE, levels, level_table(levels) + rest, planner.to_complete(levels, shot))
     levels = planner.for_packets(spec.packets)
     if capacity(levels) >= longest:
         levels = shrink(levels, longest)
@@ -133,18 +102,14 @@ def _exact_shot(picture: Picture, head: Head, spec: Spec, planner: Planner) -> C
         levels = _with_table(lambda total: ladder(total, planner.datagram_bytes, planner.preview_bytes), len(rest))
     if (needed := max(level.source_count for level in levels)) > spec.packets:
         raise UsageError(f"{spec.packets} packets are too small a budget: lossless, this picture needs {needed}")
-    return Coding(Kind.PICTURE, levels, _table(levels) + rest, spec.packets)
-
-
-def _table(levels: Levels) -> bytes:
-    return varint(len(levels) - 1, *(n for count, width in levels[1:] for n in (count, width // 2)))
+    return Coding(Kind.PICTURE, levels, level_table(levels) + rest, spec.packets)
 
 
 def _with_table(plan: Callable[[int], Levels], size: int) -> Levels:
     """Levels that hold `size` bytes as well as their own table."""
     table = 1
-    while len(_table(levels := plan(size + table))) > table:
-        table = len(_table(levels))
+    while len(level_table(levels := plan(size + table))) > table:
+        table = len(level_table(levels))
     return levels
 
 
@@ -167,7 +132,7 @@ def decode(
     received: Received | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
 ) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
-    head, body, known, whole = _gather(received, prefix, admit)
+    head, body, known, whole = gather(received, prefix, admit)
     stream = EmbeddedStream(head.layout, head.layers, body, known)
     complete = stream.complete or whole
     if not complete and not stream.blocks:
@@ -180,79 +145,3 @@ def decode(
     if complete and head.layout.reversible and pixel_hash(image) != head.descriptor.pixel_hash:
         raise FormatError("the picture does not match the sender's hash of it")
     return Rendered(restore(image, level) if restoring else image, head.descriptor, complete, coded_bytes, codestream)
-
-
-def _gather(
-    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None]
-) -> tuple[Head, memoryview, Spans, bool]:
-    """The head, the body, which spans of it are known, and whether nothing more is to come."""
-    head, body, known, whole = None, memoryview(b""), Spans(), False
-    if received:
-        head, body, known, whole = _recover(received, admit)
-    direct = memoryview(b"")
-    if prefix:
-        cursor = Cursor(prefix)
-        try:
-            head = head or _admitted(cursor, admit)
-            direct = memoryview(prefix)[len(head.to_bytes()) if not cursor.position else cursor.position :]
-        except Truncated:
-            pass
-    if head is None:
-        raise NothingToShowError("nothing to show yet: too few packets have arrived")
-    start, end = head.gap
-    if not end:
-        return head, body, known, whole
-    direct = direct[:end]
-    joined = bytearray(body[:start]).ljust(end, b"\0") + body[start:]
-    joined[: len(direct)] = direct
-    before = [(a, min(b, start)) for a, b in known if a < start]
-    after = [(max(a, start) + end - start, b + end - start) for a, b in known if b > start]
-    spans = _merged([(0, len(direct)), *before, *after])
-    return head, memoryview(joined), spans, whole and (len(direct) == end or start == end)
-
-
-def _admitted(cursor: Cursor, admit: Callable[[Descriptor], None]) -> Head:
-    head = Head.read(cursor)
-    admit(head.descriptor)
-    return head
-
-
-def _recover(received: Received, admit: Callable[[Descriptor], None]) -> tuple[Head | None, memoryview, Spans, bool]:
-    identity = received.identity
-    levels, parts, spans = [identity.first], [], Spans()
-    head, lead, offset, at = None, 0, 0, 0
-    for level in levels:  # grows once the table has been read
-        source, known = level.recover(received.payloads, offset)
-        edges = np.flatnonzero(np.diff(known, prepend=False, append=False)) * level.width + at
-        spans = _merged(spans + list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)))
-        parts.append(source.reshape(-1).data)
-        offset, at = offset + level.width, at + level.capacity
-        if head is None and spans and spans[0][0] == 0:
-            cursor = Cursor(b"".join(parts)[: spans[0][1]])
-            try:
-                levels[1:] = _read_table(cursor, received)
-                head, lead = _admitted(cursor, admit), cursor.position
-            except Truncated:
-                pass
-    body = memoryview(b"".join(parts))[lead:]
-    known_body = [(max(0, a - lead), b - lead) for a, b in spans if b > lead] if head else []
-    return head, body if head else memoryview(b""), known_body, bool(head) and spans == [(0, at)]
-
-
-def _read_table(cursor: Cursor, received: Received) -> list[Level]:
-    identity = received.identity
-    levels = [Level(cursor.varint(), 2 * cursor.varint()) for _ in range(min(cursor.varint(), 2 * MAX_LEVELS))]
-    fits = identity.first.width + sum(level.width for level in levels) == identity.payload_bytes
-    if not fits or not all(0 < k <= identity.needed and width and width % grain(k) == 0 for k, width in levels):
-        raise FormatError("the protection levels do not fit the packets")
-    return levels
-
-
-def _merged(spans: Spans) -> Spans:
-    out = Spans()
-    for start, end in sorted(spans):
-        if out and start <= out[-1][1]:
-            out[-1] = (out[-1][0], max(end, out[-1][1]))
-        elif end > start:
-            out.append((start, end))
-    return out

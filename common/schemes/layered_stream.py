@@ -1,0 +1,125 @@
+"""The layered scheme's stream, and putting it together again from packets and a TCP prefix.
+
+The stream is: a table of the levels after the first, the head, and the embedded body.
+In hybrid mode the part of the body that goes over TCP, less a preview, is left out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stillwire.common.binary import Cursor, Truncated, varint
+from stillwire.common.erasure import Level, grain
+from stillwire.common.errors import FormatError, NothingToShowError
+from stillwire.common.j2k.embedded import Spans
+from stillwire.common.j2k.layout import Layout
+from stillwire.common.packet import Received
+from stillwire.common.picture import Descriptor
+from stillwire.common.planner import MAX_LEVELS, Levels
+from stillwire.common.spec import MAX_CODED_BYTES
+
+
+@dataclass(frozen=True)
+class Head:
+    """All that is needed to make sense of the body."""
+
+    descriptor: Descriptor
+    layout: Layout
+    layers: int
+    gap: tuple[int, int] = (0, 0)  # the range of the body that only TCP carries
+
+    def to_bytes(self) -> bytes:
+        shape = self.layout.levels << 2 | self.layout.unmixed << 1 | self.layout.reversible
+        return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap)
+
+    @classmethod
+    def read(cls, cursor: Cursor) -> "Head":
+        descriptor = Descriptor.read(cursor)
+        shape, layers, start, end = (cursor.varint() for _ in range(4))
+        if not start <= end <= MAX_CODED_BYTES:
+            raise FormatError("an impossible TCP share")
+        layout = Layout(
+            descriptor.width, descriptor.height, descriptor.mode, shape >> 2, 6, bool(shape & 1), bool(shape & 2)
+        )
+        return cls(descriptor, layout, layers, (start, end))
+
+
+def level_table(levels: Levels) -> bytes:
+    return varint(len(levels) - 1, *(n for count, width in levels[1:] for n in (count, width // 2)))
+
+
+def gather(
+    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None]
+) -> tuple[Head, memoryview, Spans, bool]:
+    """The head, the body, which spans of it are known, and whether nothing more is to come."""
+    head, body, known, whole = None, memoryview(b""), Spans(), False
+    if received:
+        head, body, known, whole = _recover(received, admit)
+    direct = memoryview(b"")
+    if prefix:
+        cursor = Cursor(prefix)
+        try:
+            head = head or _admitted(cursor, admit)
+            direct = memoryview(prefix)[len(head.to_bytes()) if not cursor.position else cursor.position :]
+        except Truncated:
+            pass
+    if head is None:
+        raise NothingToShowError("nothing to show yet: too few packets have arrived")
+    start, end = head.gap
+    if not end:
+        return head, body, known, whole
+    direct = direct[:end]
+    joined = bytearray(body[:start]).ljust(end, b"\0") + body[start:]
+    joined[: len(direct)] = direct
+    before = [(a, min(b, start)) for a, b in known if a < start]
+    after = [(max(a, start) + end - start, b + end - start) for a, b in known if b > start]
+    spans = _merged([(0, len(direct)), *before, *after])
+    return head, memoryview(joined), spans, whole and (len(direct) == end or start == end)
+
+
+def _admitted(cursor: Cursor, admit: Callable[[Descriptor], None]) -> Head:
+    head = Head.read(cursor)
+    admit(head.descriptor)
+    return head
+
+
+def _recover(received: Received, admit: Callable[[Descriptor], None]) -> tuple[Head | None, memoryview, Spans, bool]:
+    identity = received.identity
+    levels, parts, spans = [identity.first], [], Spans()
+    head, lead, offset, at = None, 0, 0, 0
+    for level in levels:  # grows once the table has been read
+        source, known = level.recover(received.payloads, offset)
+        edges = np.flatnonzero(np.diff(known, prepend=False, append=False)) * level.width + at
+        spans = _merged(spans + list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)))
+        parts.append(source.reshape(-1).data)
+        offset, at = offset + level.width, at + level.capacity
+        if head is None and spans and spans[0][0] == 0:
+            cursor = Cursor(b"".join(parts)[: spans[0][1]])
+            try:
+                levels[1:] = _read_table(cursor, received)
+                head, lead = _admitted(cursor, admit), cursor.position
+            except Truncated:
+                pass
+    body = memoryview(b"".join(parts))[lead:]
+    known_body = [(max(0, a - lead), b - lead) for a, b in spans if b > lead] if head else []
+    return head, body if head else memoryview(b""), known_body, bool(head) and spans == [(0, at)]
+
+
+def _read_table(cursor: Cursor, received: Received) -> list[Level]:
+    identity = received.identity
+    levels = [Level(cursor.varint(), 2 * cursor.varint()) for _ in range(min(cursor.varint(), 2 * MAX_LEVELS))]
+    fits = identity.first.width + sum(level.width for level in levels) == identity.payload_bytes
+    if not fits or not all(0 < k <= identity.needed and width and width % grain(k) == 0 for k, width in levels):
+        raise FormatError("the protection levels do not fit the packets")
+    return levels
+
+
+def _merged(spans: Spans) -> Spans:
+    out = Spans()
+    for start, end in sorted(spans):
+        if out and start <= out[-1][1]:
+            out[-1] = (out[-1][0], max(end, out[-1][1]))
+        elif end > start:
+            out.append((start, end))
+    return out
