@@ -19,6 +19,11 @@ _MIN_PAUSE = 0.03
 OnPicture = Callable[[Rendered], object]
 
 
+_MAX_PREVIEWS_AT_ONCE = 2
+_BUSY_PAUSE = 0.1
+_previewing: set["Painter"] = set()  # decoding holds the interpreter lock, which every fetch's socket needs
+
+
 class Painter:
     def __init__(self, gathering: Gathering, renderer: Renderer, on_picture: OnPicture | None) -> None:
         self.best: Rendered | None = None
@@ -31,13 +36,19 @@ class Painter:
         gathering = self._gathering
         while self._on_picture or not self.best:
             await gathering.changed.wait()
+            while len(_previewing) >= _MAX_PREVIEWS_AT_ONCE:
+                await asyncio.sleep(_BUSY_PAUSE)
             gathering.changed.clear()
             if gathering.downloads and gathering.downloads[-1].finished and gathering.mode == "udp":
                 continue  # the final picture is about to be painted
             started, before = time.monotonic(), self.best
-            await self._paint(final=False)
-            if self.best is not before:
-                await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
+            _previewing.add(self)
+            try:
+                await self._paint(final=False)
+                if self.best is not before:
+                    await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
+            finally:
+                _previewing.discard(self)
         await asyncio.Event().wait()
 
     async def finish(self, whole: bool) -> None:

@@ -11,7 +11,8 @@ from collections import deque
 
 START_BURST, START_GAP = 16, 0.020  # the thesis's pacing
 _MIN_WINDOW, _MAX_START_WINDOW, _MAX_WINDOW = 4, 128, 8192  # packets
-_BACK_OFF = 0.7
+_BACK_OFF, _STEP_SECONDS = 0.7, 0.15
+_QUEUE_MEMORY_ROUNDS = 8
 _BLOATED_SECONDS, _OUTAGE_SECONDS = 0.4, 0.5
 _EPOCH_PACKETS, _EPOCHS_BETWEEN_TRIALS = 96, 12
 _NOTABLE_LOSS, _MAX_RANDOM_LOSS = 0.05, 0.7
@@ -25,7 +26,7 @@ class Controller:
         self.in_flight = 0
         self._window = min(START_BURST * (1 + self.rtt / START_GAP), _MAX_START_WINDOW)
         self._starting, self._delivered_at = True, now
-        self._rounds = self._resolved = 0
+        self._rounds = self._resolved = self._queue_until = 0
         self._gap = self._jitter = 0.0
         self._recovering_until = -math.inf
         self._loss_probe = _LossProbe()
@@ -65,7 +66,9 @@ class Controller:
             self._round_rtts.append(rtt)
         if sent_at > self._recovering_until:
             self._round_lost += lost
-            if (window := self._loss_probe.observe(count, lost, self.window, self.rtt, now)) is not None:
+            # Where a queue shows, delay governs, and a trial would only leave the link idle.
+            probing = self._rounds >= self._queue_until or self._loss_probe.on_trial
+            if probing and (window := self._loss_probe.observe(count, lost, self.window, self.rtt, now)) is not None:
                 self._resize(window, now, backing_off=True)
         self._resolved += count
         # The first round lasts until the spacing rests on more than a packet or two.
@@ -83,7 +86,11 @@ class Controller:
         # The least, since jitter only adds delay; of the later samples, since a queue takes time to build.
         window, rtt = self.window, min(self._round_rtts[len(self._round_rtts) // 2 :])
         queue = rtt - self.min_rtt
-        if queue < max(0.005, self.min_rtt / 8, 2 * self._gap, 3 * self._jitter / len(self._round_rtts) ** 0.5):
+        queued = queue >= max(0.005, self.min_rtt / 8, 2 * self._gap, 3 * self._jitter / len(self._round_rtts) ** 0.5)
+        if queued:
+            self._queue_until = self._rounds + _QUEUE_MEMORY_ROUNDS
+            self._loss_probe.forget_epoch()
+        if not queued:
             # The first round ends after one burst, too early to show a queue.
             if self._limited and self._rounds and not self._loss_probe.on_trial:
                 doubled = min(2 * window, self._pipe) if self._starting and self._round_lost < window / 3 else 0
@@ -95,8 +102,9 @@ class Controller:
             self._resize(max(harmless, window * max(_BACK_OFF, self.min_rtt / rtt)), now, backing_off=True)
         else:
             self._starting = False
+            step = min(max(rtt / _STEP_SECONDS, 0.5), 1.5)  # Cubic too grows by time, not by round trips
             bloated = queue > _BLOATED_SECONDS and window * queue / rtt > 2 * _MIN_WINDOW
-            self._resize(window * 7 / 8 if bloated else window + self._limited, now)
+            self._resize(window * 7 / 8 if bloated else window + self._limited * step, now)
         self._rounds += 1
         self._round_start, self._round_rtts, self._round_lost, self._limited = now, [], 0, False
 
@@ -125,6 +133,10 @@ class _LossProbe:
     @property
     def on_trial(self) -> bool:
         return self._trial is not None
+
+    def forget_epoch(self) -> None:
+        if not self._trial:
+            self._started = None
 
     def observe(self, count: int, lost: int, window: float, rtt: float, now: float) -> float | None:
         """A new window, if an epoch ends with these packets and calls for one."""
