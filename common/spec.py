@@ -127,7 +127,7 @@ class Spec:
     def coded_size(self, pixels: int) -> int:
         """The bytes to spend on a lossy picture."""
         if self.size:
-            return self.size
+            return min(self.size, most_useful_bytes(pixels))
         if not self.bpp:
             return max(pixels // 8, _DEFAULT_FLOOR_BYTES)
         size = int(self.bpp * pixels / 8)
@@ -161,6 +161,11 @@ class Spec:
                 if field.type is bool:
                     values[field.name] = bool(amount)
         return cls(**values)
+
+
+def most_useful_bytes(pixels: int) -> int:
+    """Twice the deepest picture's raw size. A greater budget would only make empty packets."""
+    return 8 * pixels + _DEFAULT_FLOOR_BYTES
 
 
 def parse_options(text: str) -> dict[str, str]:

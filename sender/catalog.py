@@ -109,7 +109,10 @@ class Catalog:
     async def _run(self, job: Job, key: tuple[bytes, object], query: Query, client: str) -> Coded | Refusal:
         outcome: Coded | Refusal
         try:
-            outcome = await self._produce(key[0], query)
+            async with asyncio.timeout(self._settings.max_coding_time):
+                outcome = await self._produce(key[0], query)
+        except TimeoutError:
+            outcome = busy(f"coding passed its limit of {self._settings.max_coding_time:g} s")
         except StillwireError as error:
             codes = {NotFoundError: Code.NOT_FOUND, ImageError: Code.BAD_PICTURE}
             outcome = Refusal(codes.get(type(error), Code.BAD_REQUEST), str(error))

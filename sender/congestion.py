@@ -7,15 +7,14 @@ With a queue the window moves as TCP's does, which is what shares a link fairly 
 """
 
 import math
-from collections import deque
+
+from stillwire.sender.loss_probe import NOTABLE_LOSS, LossProbe
 
 START_BURST, START_GAP = 16, 0.020  # the thesis's pacing
 _MIN_WINDOW, _MAX_START_WINDOW, _MAX_WINDOW = 4, 128, 8192  # packets
 _BACK_OFF, _STEP_SECONDS = 0.7, 0.15
-_QUEUE_MEMORY_ROUNDS = 8
+_QUEUE_MEMORY_ROUNDS, _SETTLING_ROUNDS = 8, 3
 _BLOATED_SECONDS, _OUTAGE_SECONDS = 0.4, 0.5
-_EPOCH_PACKETS, _EPOCHS_BETWEEN_TRIALS = 96, 12
-_NOTABLE_LOSS, _MAX_RANDOM_LOSS = 0.05, 0.7
 
 
 class Controller:
@@ -27,9 +26,10 @@ class Controller:
         self._window = min(START_BURST * (1 + self.rtt / START_GAP), _MAX_START_WINDOW)
         self._starting, self._delivered_at = True, now
         self._rounds = self._resolved = self._queue_until = 0
-        self._gap = self._jitter = 0.0
+        self._gap = self._jitter = self._peak_rtt = self._loss_rate = 0.0
+        self._settled_round = _SETTLING_ROUNDS
         self._recovering_until = -math.inf
-        self._loss_probe = _LossProbe()
+        self._loss_probe = LossProbe()
         self._round_start, self._round_rtts, self._round_lost, self._limited = now, list[float](), 0, False
 
     @property
@@ -66,11 +66,13 @@ class Controller:
             self._round_rtts.append(rtt)
         if sent_at > self._recovering_until:
             self._round_lost += lost
-            # Where a queue shows, delay governs, and a trial would only leave the link idle.
-            probing = self._rounds >= self._queue_until or self._loss_probe.on_trial
+            # Where a queue shows, delay governs, and a trial would only leave the link idle. The first is
+            # always made: it also drains a queue that was there before us, which min_rtt would count as path.
+            probing = self._rounds >= self._queue_until or self._loss_probe.must_run
             if probing and (window := self._loss_probe.observe(count, lost, self.window, self.rtt, now)) is not None:
                 self._resize(window, now, backing_off=True)
         self._resolved += count
+        self._loss_rate += (lost - count * self._loss_rate) / min(self._resolved, 512)
         # The first round lasts until the spacing rests on more than a packet or two.
         if sent_at >= self._round_start and self._round_rtts and self._resolved >= START_BURST:
             self._end_round(now)
@@ -90,7 +92,9 @@ class Controller:
         if queued:
             self._queue_until = self._rounds + _QUEUE_MEMORY_ROUNDS
             self._loss_probe.forget_epoch()
-        if not queued:
+        if self._neighbour_backed_off(rtt):
+            self._resize(window * _BACK_OFF, now, backing_off=True)
+        elif not queued:
             # The first round ends after one burst, too early to show a queue.
             if self._limited and self._rounds and not self._loss_probe.on_trial:
                 doubled = min(2 * window, self._pipe) if self._starting and self._round_lost < window / 3 else 0
@@ -99,66 +103,30 @@ class Controller:
         elif self._round_lost > 0:
             # Fewer packets than a fast link carries in a burst's gap cannot be the cause of a queue.
             harmless = min(window, START_BURST, START_GAP / self._gap if self._gap else 0)
-            self._resize(max(harmless, window * max(_BACK_OFF, self.min_rtt / rtt)), now, backing_off=True)
+            if window <= max(harmless, _MIN_WINDOW):  # so the path itself has grown longer
+                self.min_rtt += queue / 2
+            # Where loss is common it is mostly random, and emptying the queue is enough.
+            factor = max(_BACK_OFF, self.min_rtt / rtt) if self._loss_rate > NOTABLE_LOSS / 2 else _BACK_OFF
+            self._resize(max(harmless, window * factor), now, backing_off=True)
         else:
             self._starting = False
-            step = min(max(rtt / _STEP_SECONDS, 0.5), 1.5)  # Cubic too grows by time, not by round trips
+            step = min(max(rtt / _STEP_SECONDS, 0.6), 1.2)  # Cubic too grows by time, not by round trips
             bloated = queue > _BLOATED_SECONDS and window * queue / rtt > 2 * _MIN_WINDOW
             self._resize(window * 7 / 8 if bloated else window + self._limited * step, now)
         self._rounds += 1
         self._round_start, self._round_rtts, self._round_lost, self._limited = now, [], 0, False
 
+    def _neighbour_backed_off(self, rtt: float) -> bool:
+        """A full queue drops TCP's bursts sooner than our paced packets. Its sudden fall is a loss that we missed."""
+        if self._rounds < self._settled_round or not self._limited:
+            self._peak_rtt = 0.0
+            return False
+        self._peak_rtt = max(self._peak_rtt, rtt)
+        fall = self._peak_rtt - rtt
+        return fall > max(self._peak_rtt / 12, 4 * self._gap, 3 * self._jitter)
+
     def _resize(self, window: float, now: float, backing_off: bool = False) -> None:
         self._window = min(max(window, _MIN_WINDOW), _MAX_WINDOW)
         if backing_off:  # losses of packets already sent must not count twice
             self._starting, self._recovering_until = False, now
-
-
-class _LossProbe:
-    """Tells random loss from a policer's: it sends no more than was arriving, and sees what loss remains.
-
-    A trial is made when loss passes what is known to be random, and now and then while there is any.
-    If the loss stays the window is given back; if it goes, the rate is held to what the path delivers.
-    """
-
-    def __init__(self) -> None:
-        self._random_loss = 0.0
-        self._delivery_rates: deque[float] = deque(maxlen=4)
-        self._epochs_to_trial = 0  # the first comes as soon as there is loss
-        self._trial: tuple[float, float] | None = None  # the window and the loss before it
-        self._count = self._lost = 0
-        self._length = 0.0
-        self._started: float | None = None
-
-    @property
-    def on_trial(self) -> bool:
-        return self._trial is not None
-
-    def forget_epoch(self) -> None:
-        if not self._trial:
-            self._started = None
-
-    def observe(self, count: int, lost: int, window: float, rtt: float, now: float) -> float | None:
-        """A new window, if an epoch ends with these packets and calls for one."""
-        if self._started is None:
-            self._started, self._count, self._lost, self._length = now, 0, 0, max(_EPOCH_PACKETS, window)
-            return None
-        self._count += count
-        self._lost += lost
-        if self._count < self._length or now <= self._started:
-            return None
-        loss = min(max(self._lost / self._count, 0.0), 1.0)
-        self._delivery_rates.append(self._count * (1 - loss) / (now - self._started))
-        self._epochs_to_trial -= 1
-        self._started = None
-        delivered = max(self._delivery_rates) * rtt
-        doubt = _NOTABLE_LOSS + 2 * math.sqrt(loss * (1 - loss) / self._count)
-        if self._trial:
-            (window, before), self._trial = self._trial, None
-            unmoved = loss > max(before - doubt, before / 2)
-            self._random_loss = min((loss + (before if unmoved else self._random_loss)) / 2, _MAX_RANDOM_LOSS)
-            return window if unmoved else min(window, delivered / (1 - self._random_loss))
-        if loss > (self._random_loss + doubt if self._epochs_to_trial > 0 else _NOTABLE_LOSS):
-            self._trial, self._epochs_to_trial = (window, loss), _EPOCHS_BETWEEN_TRIALS
-            return min(window, max(2 * _MIN_WINDOW, 0.85 * min(window * (1 - loss), delivered)))
-        return None
+            self._settled_round = self._rounds + _SETTLING_ROUNDS

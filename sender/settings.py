@@ -43,6 +43,7 @@ class Settings:
     max_client_request_rate: int = _setting(2000, units.whole, "the same for one client")
     max_jobs: int = _setting(128, units.whole, "pictures and listings being coded or waiting to be")
     max_client_jobs: int = _setting(64, units.whole, "the same for one client")
+    max_coding_time: float = _setting(300.0, units.seconds, "seconds that one job may wait and run")
     max_connections: int = _setting(512, units.whole, "TCP connections")
     max_client_connections: int = _setting(128, units.whole, "the same for one client")
     idle_timeout: float = _setting(15.0, units.seconds, "seconds before a silent transfer or connection is dropped")

@@ -298,6 +298,19 @@ async def test_queued_work_is_limited(folder):
     assert set(refusals) == {"the sender is busy: it is at its limit of 2 coding jobs"}
 
 
+async def test_a_job_that_takes_too_long_is_ended(folder):
+    async with stillwire.Sender(folder, port=0, max_coding_time="1ms") as sender:
+        with pytest.raises(stillwire.TransferError, match=r"limit of 0\.001 s"):
+            await fetch(sender)
+
+
+@pytest.mark.parametrize("scheme", ["layered", "scatter"])
+async def test_an_absurd_budget_makes_no_absurd_work(sender, folder, scheme):
+    photo((8, 8)).save(folder / "tiny.png")
+    result = await fetch(sender, "tiny.png", size="200MB", scheme=scheme, repair=False)
+    assert result.complete and sender._daemon.catalog.cache.size < 50_000
+
+
 async def test_idle_connections_are_limited_and_closed(folder):
     async with stillwire.Sender(folder, port=0, max_client_connections=2, idle_timeout=2) as sender:
         idle = [await asyncio.open_connection("127.0.0.1", sender.port) for _ in range(2)]

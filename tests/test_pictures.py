@@ -2,6 +2,7 @@
 
 import io
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -233,6 +234,11 @@ def half_of(kind):
 def test_bad_files_are_refused_by_name_and_cause(saved, content, cause):
     with pytest.raises(stillwire.ImageError, match=f"picture.txt {cause}"):
         stillwire.encode(saved(content))
+
+
+def test_heic():
+    """The sample is photo((128, 96)), coded by libheif's heif-enc."""
+    assert psnr(photo((128, 96)), exact(Path(__file__).parent / "photo.heic").image) > 30
 
 
 def test_heic_without_the_extra_names_it(saved, monkeypatch):

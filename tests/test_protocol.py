@@ -91,6 +91,12 @@ def test_the_link_is_filled_but_not_flooded(link, most_dropped):
     assert world.down.dropped / world.down.offered < most_dropped
 
 
+def test_a_path_that_grows_longer_is_not_taken_for_a_queue_for_ever():
+    world = World(size=4_000_000, rtt=0.05, bit_rate=10e6, queue=60, loss=0.1)
+    world.at(1, lambda: setattr(world.down, "delay", 0.125))
+    assert completed(world) < 12
+
+
 def test_transfers_to_one_client_share_one_window():
     world = World(size=200_000, bit_rate=1e6, queue=20)
     for number in range(4):

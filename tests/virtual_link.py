@@ -52,7 +52,7 @@ class OnePicture:
 class Direction:
     def __init__(self, rng, rtt, loss, burst, bit_rate, queue, policed):
         self._losses = Channel(loss, burst).losses(rng)
-        self._delay, self._bit_rate, self._queue, self._policed = rtt / 2, bit_rate, queue, policed
+        self.delay, self._bit_rate, self._queue, self._policed = rtt / 2, bit_rate, queue, policed
         self._departures = deque()
         self.offered = self.dropped = self.carried = 0
 
@@ -65,7 +65,7 @@ class Direction:
             return None
         self._departures.append((self._departures[-1] if self._departures else now) + 8 * size / self._bit_rate)
         self.carried += size
-        return None if next(self._losses) else (now if self._policed else self._departures[-1]) + self._delay
+        return None if next(self._losses) else (now if self._policed else self._departures[-1]) + self.delay
 
 
 class World:

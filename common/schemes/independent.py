@@ -20,7 +20,7 @@ from stillwire.common.picture import Descriptor, Picture, Rendered
 from stillwire.common.planes import peak
 from stillwire.common.schemes import layered
 from stillwire.common.schemes.interface import Restorer, any_picture, unrestored
-from stillwire.common.spec import Spec
+from stillwire.common.spec import Spec, most_useful_bytes
 from stillwire.common.wire import Kind
 
 MIN_ROOM = 16
@@ -63,7 +63,8 @@ class Independent:
         # Camera metadata is too large to repeat in every packet.
         lead = replace(picture.descriptor, exif=b"").to_bytes() + varint(len(prefix))
         least = options.get("descriptions", 1)
-        count = spec.packets // spec.copies
+        useful = least + most_useful_bytes(image.width * image.height) // (datagram_bytes // 2)
+        count = min(spec.packets // spec.copies, useful)
         if not spec.packets or spec.size or spec.bpp:
             wanted = math.ceil(size / max(1, datagram_bytes - 32 - len(lead)) / least) * least
             count = min(count, wanted) if spec.packets else wanted
