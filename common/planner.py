@@ -21,7 +21,7 @@ MAX_LEVELS = 10
 _CANDIDATES = 48
 _LEVEL_COST_DB = 0.01  # another JPEG 2000 layer and another table entry
 _WRONG_GUESS = 0.08  # the weight of "any number of packets may arrive"
-_WATCHED = 0.2  # the same weight on a slow link, where every count is seen on the way
+_WATCHED = 0.5  # the same weight on a one-way link, where listeners differ and see every count on the way
 # How much of a failed level is still used, fitted on photographs. Smaller packets split more codeblocks.
 _SALVAGE, _SALVAGE_PACKET_BYTES = 0.6, 1100
 _COMPLETION = 0.95
