@@ -180,8 +180,8 @@ def parse_scheme(text: str) -> dict[str, str]:
     """Keywords for "orb" or "orb:descriptions=4,transform=plain"."""
     name, _, options = text.partition(":")
     chosen = parse_options(options)
-    for key in chosen.keys() & (_READERS.keys() - {"copies"}):
-        raise UsageError(f"'{key}' is not a scheme option")
+    # Checked here, or any other word would pass for one of the caller's own keywords.
+    Spec(name.strip(), ",".join(f"{key}={value}" for key, value in chosen.items() if key != "copies"))
     return {**chosen, "scheme": name.strip()}
 
 

@@ -3,7 +3,7 @@ import pytest
 from stillwire import UsageError
 from stillwire.common import units
 from stillwire.common.address import parse_endpoint, parse_target
-from stillwire.common.spec import Spec
+from stillwire.common.spec import Spec, parse_scheme
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,8 @@ def test_spellings_of_one_value(read, texts, value):
         (units.seconds, float("nan"), "finite"),
         (units.bit_rate, "100kB", "100kB/s for bytes"),
         (units.whole, "2.5", "whole"),
+        (parse_scheme, "orb:cls=1", "no option 'cls'"),
+        (parse_scheme, "orb:deadline=1", "no option 'deadline'"),
         (parse_endpoint, "::1:7420", "brackets"),
         (parse_endpoint, "host:99999", "not a port"),
         (parse_endpoint, "7420", "names no host"),
