@@ -15,7 +15,6 @@ from stillwire.common.reed_solomon import FIELD_SIZE
 from stillwire.common.spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MAX_PACKETS, SCHEME_OPTIONS
 from stillwire.common.wire import FRAME_BYTES, Kind, frame, unframe
 
-MAX_INDEX = 1 << 24
 _FIXED_BYTES = FRAME_BYTES + 7
 
 

@@ -32,10 +32,10 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
     preview = len(head.to_bytes()) + 3 * MAX_LEVELS // 2 + _PREVIEW_BYTES * min(2, layout.components)
     size = spec.coded_size(image.width * image.height)
     if spec.tcp_share or not spec.single_shot:
-        return _for_repair(picture, head, spec, size, datagram_bytes, preview)
+        return _for_repair(picture, spec, size, datagram_bytes, preview)
     planner = Planner(rate_curve(image), Channel(spec.loss, spec.burst), datagram_bytes, preview, spec.slow_link)
     if spec.lossless:
-        return _exact_shot(picture, head, spec, planner)
+        return _exact_shot(picture, spec, planner)
     size = max(size + len(head.to_bytes()), preview)
     if spec.packets:
         levels, shot = planner.for_packets(spec.packets), spec.packets
@@ -72,7 +72,7 @@ def _unlimited(layout: Layout, size: int | None) -> int | None:
     return None if size is None or size > 2 * layout.raw_bytes + 200 else size
 
 
-def _for_repair(picture: Picture, head: Head, spec: Spec, size: int, datagram_bytes: int, preview: int) -> Coding:
+def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, preview: int) -> Coding:
     head, body = sequential(picture, None if spec.lossless else size)
     prefix = b""
     if spec.tcp_share:
@@ -88,7 +88,7 @@ def _for_repair(picture: Picture, head: Head, spec: Spec, size: int, datagram_by
     return Coding(Kind.PICTURE, levels, level_table(levels) + rest, shot, prefix)
 
 
-def _exact_shot(picture: Picture, head: Head, spec: Spec, planner: Planner) -> Coding:
+def _exact_shot(picture: Picture, spec: Spec, planner: Planner) -> Coding:
     head, body = sequential(picture, None)
     rest = head.to_bytes() + body
     longest = len(rest) + 1 + 5 * MAX_LEVELS
