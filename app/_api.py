@@ -7,13 +7,13 @@ from typing import Any
 
 from PIL import Image
 
-from stillwire.common import image_in
-from stillwire.common.address import parse_target
-from stillwire.common.coding import code, render, shot_packets
 from stillwire.common.errors import NothingToShowError, UsageError, warn_of
-from stillwire.common.packet import sort_packets
+from stillwire.common.links.address import parse_target
+from stillwire.common.pictures import image_in
+from stillwire.common.protection.traces import one_shot_spec
+from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
-from stillwire.common.traces import one_shot_spec
+from stillwire.common.wire.packet import sort_packets
 from stillwire.receiver.client import Client, Watcher
 from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats

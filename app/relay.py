@@ -9,9 +9,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Self
 
-from stillwire.common.address import SocketAddress, udp_socket
-from stillwire.common.channel import Channel
-from stillwire.common.datagrams import MAX_DATAGRAM
+from stillwire.common.links.address import SocketAddress, udp_socket
+from stillwire.common.protection.channel import Channel
+from stillwire.common.system.datagrams import MAX_DATAGRAM
 
 _LOOPBACK = "127.0.0.1"
 

@@ -6,9 +6,9 @@ from statistics import mean
 
 from PIL import Image
 
-from stillwire.common.colour import for_display
 from stillwire.common.errors import printable
-from stillwire.common.plots import new_figure, save_figure
+from stillwire.common.pictures.colour import for_display
+from stillwire.common.pictures.plots import new_figure, save_figure
 
 _CELL_SIDE = 384
 

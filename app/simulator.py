@@ -10,12 +10,12 @@ from typing import Protocol
 import numpy as np
 from PIL import Image
 
-from stillwire.common.channel import Channel
-from stillwire.common.coding import render
 from stillwire.common.errors import NothingToShowError
-from stillwire.common.packet import sort_packets
-from stillwire.common.planes import from_planes, psnr, to_planes
-from stillwire.common.traces import fitted_channel
+from stillwire.common.pictures.planes import from_planes, psnr, to_planes
+from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.traces import fitted_channel
+from stillwire.common.schemes.registry import render
+from stillwire.common.wire.packet import sort_packets
 
 _LOW_PERCENTILE = 5
 

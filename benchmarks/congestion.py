@@ -12,7 +12,7 @@ from harness import daemon, finish, target
 from network import SERVER, emulated_link
 
 import stillwire
-from stillwire.common.runtime import run
+from stillwire.common.system.runtime import run
 
 
 def fetch_over(link, picture, during=None, **options):

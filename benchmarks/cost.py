@@ -16,9 +16,9 @@ from harness import STILLWIRE, best_time, daemon, finish, table, target
 from PIL import Image
 
 import stillwire
-from stillwire.common.coding import render
-from stillwire.common.packet import sort_packets
-from stillwire.common.runtime import run
+from stillwire.common.schemes.registry import render
+from stillwire.common.system.runtime import run
+from stillwire.common.wire.packet import sort_packets
 
 
 def ratios(path):

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image
 
-from stillwire.common.planes import psnr
+from stillwire.common.pictures.planes import psnr
 from stillwire.simulator import flat_picture
 
 HEADER_BYTES = 32

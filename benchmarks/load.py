@@ -16,11 +16,11 @@ from harness import cpu_seconds, daemon, finish, process_figure, target
 from PIL import Image
 
 import stillwire
-from stillwire.common.address import Endpoint
-from stillwire.common.channel import Channel
-from stillwire.common.messages import Query, Request, Want
-from stillwire.common.runtime import run
+from stillwire.common.links.address import Endpoint
+from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
+from stillwire.common.system.runtime import run
+from stillwire.common.wire.messages import Query, Request, Want
 from stillwire.receiver.gathering import Gathering, Transport
 from stillwire.receiver.link import Link
 from stillwire.relay import Relay

@@ -10,7 +10,7 @@ import numpy as np
 from harness import daemon, finish, table, target
 
 import stillwire
-from stillwire.common.runtime import run
+from stillwire.common.system.runtime import run
 
 # Two decoders of a lossy format may round differently.
 _LOSSY = {".jpg", ".webp", ".avif", ".heif"}

@@ -14,22 +14,22 @@ from harness import best_time, finish, table, target
 from PIL import Image
 
 import stillwire
-from stillwire.common.channel import Channel
-from stillwire.common.coding import code, render
-from stillwire.common.concealment import conceal
-from stillwire.common.image_in import load
 from stillwire.common.j2k.codec import compress, decompress
 from stillwire.common.j2k.embedded import EmbeddedStream
 from stillwire.common.j2k.layout import HH, HL, LH, LL, Layout, natural_levels
-from stillwire.common.packet import sort_packets
-from stillwire.common.planes import from_planes, psnr, to_planes
-from stillwire.common.plots import new_figure, save_figure
+from stillwire.common.j2k.wavelet import analyse, synthesise
+from stillwire.common.pictures.image_in import load
+from stillwire.common.pictures.planes import from_planes, psnr, to_planes
+from stillwire.common.pictures.plots import new_figure, save_figure
+from stillwire.common.protection.channel import Channel
 from stillwire.common.schemes import correlation, scatter
+from stillwire.common.schemes.concealment import conceal
 from stillwire.common.schemes.interleaving import COLUMNS, between, join, split
 from stillwire.common.schemes.orb import ridge_for
 from stillwire.common.schemes.orb_transform import RIDGES, fit_inverse, prefilter, reconstruct
+from stillwire.common.schemes.registry import code, render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
-from stillwire.common.wavelet import analyse, synthesise
+from stillwire.common.wire.packet import sort_packets
 from stillwire.simulator import RandomLoss, simulate
 
 RATES = (0.5, 0.25, 0.125)

@@ -14,11 +14,11 @@ from ideal_code import CODECS, IdealCode
 from PIL import Image
 
 import stillwire
-from stillwire.common.channel import Channel
-from stillwire.common.packet import sort_packets
-from stillwire.common.planes import psnr
-from stillwire.common.plots import new_figure, save_figure
-from stillwire.common.traces import read_recording
+from stillwire.common.pictures.planes import psnr
+from stillwire.common.pictures.plots import new_figure, save_figure
+from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.traces import read_recording
+from stillwire.common.wire.packet import sort_packets
 from stillwire.simulator import flat_picture
 
 PACKETS, PACKET_SIZE, PATTERNS = 40, 1200, 4000

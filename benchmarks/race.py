@@ -17,12 +17,12 @@ from harness import background, daemon, finish, table, target
 from network import SERVER, emulated_link
 
 import stillwire
-from stillwire.common import image_in
-from stillwire.common.coding import code, render
-from stillwire.common.planes import psnr
-from stillwire.common.plots import new_figure, save_figure
-from stillwire.common.runtime import cancel, run
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.planes import psnr
+from stillwire.common.pictures.plots import new_figure, save_figure
+from stillwire.common.schemes.registry import code, render
 from stillwire.common.spec import Spec
+from stillwire.common.system.runtime import cancel, run
 from stillwire.simulator import flat_picture
 
 SIZE, BIT_RATE, CUT_OFF = 48 * 1024, 20e6, 60.0

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from network import SERVER
 
-from stillwire.common.runtime import run
+from stillwire.common.system.runtime import run
 
 TCP_PORTS, QUIC_PORT = {"cubic": 8001, "bbr": 8002}, 8003
 _REQUEST = b"GET picture\n"

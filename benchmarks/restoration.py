@@ -7,8 +7,8 @@ import numpy as np
 from harness import finish, pictures, table, target
 
 import stillwire
-from stillwire.common import image_in
-from stillwire.common.planes import psnr
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.planes import psnr
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
 
 RATES = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)

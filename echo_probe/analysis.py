@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from stillwire.common.protection.traces import burst_lengths
 from stillwire.common.spec import MAX_LOSS
-from stillwire.common.traces import burst_lengths
 from stillwire.echo_probe.ledger import Ledger
 
 MAX_INTERLEAVING = 8

@@ -4,8 +4,8 @@ import math
 from collections import Counter, deque
 from pathlib import Path
 
-from stillwire.common.address import Endpoint
-from stillwire.common.plots import new_figure, save_figure
+from stillwire.common.links.address import Endpoint
+from stillwire.common.pictures.plots import new_figure, save_figure
 from stillwire.echo_probe.ledger import Ledger
 from stillwire.echo_probe.tables import Result
 

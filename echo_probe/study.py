@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from stillwire.common.address import Endpoint, parse_endpoint, resolve
 from stillwire.common.errors import StillwireError, TransferError, UsageError
-from stillwire.common.files import check_writable, write_errors
-from stillwire.common.traces import PROBE_VERSION
+from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
+from stillwire.common.protection.traces import PROBE_VERSION
+from stillwire.common.system.files import check_writable, write_errors
 from stillwire.echo_probe.analysis import summarise
 from stillwire.echo_probe.ledger import Ledger
 from stillwire.echo_probe.patterns import Pattern

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stillwire.common.address import Endpoint
+from stillwire.common.links.address import Endpoint
 from stillwire.echo_probe.analysis import ACCEPTABLE_FAILURE, MAX_INTERLEAVING
 
 Result = dict[str, Any]

@@ -11,8 +11,8 @@ from array import array
 from contextlib import suppress
 from typing import Any
 
-from stillwire.common.address import SocketAddress
 from stillwire.common.errors import reason
+from stillwire.common.links.address import SocketAddress
 from stillwire.echo_probe.analysis import delay_figures
 from stillwire.echo_probe.patterns import Pattern
 from stillwire.echo_probe.udp import TICK_SECONDS

@@ -7,9 +7,9 @@ import threading
 import time
 from collections.abc import Callable
 
-from stillwire.common import datagrams
-from stillwire.common.address import SocketAddress, udp_socket
 from stillwire.common.errors import TransferError, reason
+from stillwire.common.links.address import SocketAddress, udp_socket
+from stillwire.common.system import datagrams
 from stillwire.echo_probe.ledger import Ledger
 from stillwire.echo_probe.patterns import Pattern
 

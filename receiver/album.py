@@ -9,10 +9,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from stillwire.common import image_out
-from stillwire.common.files import atomic, write_new
-from stillwire.common.packet import Identity
-from stillwire.common.picture import Rendered
+from stillwire.common.pictures import image_out
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.system.files import atomic, write_new
+from stillwire.common.wire.packet import Identity
 
 _CHUNK = "Stillwire"
 _MARK_VERSION = "1"

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from stillwire.common.address import Endpoint, SocketAddress, is_numeric, resolve
 from stillwire.common.binary import text_bytes
 from stillwire.common.errors import (
     ImageError,
@@ -17,9 +16,10 @@ from stillwire.common.errors import (
     TransferError,
     UsageError,
 )
-from stillwire.common.listing import Entry, read_listing
-from stillwire.common.messages import MAX_NAME_BYTES, Query, Want
-from stillwire.common.runtime import cancel
+from stillwire.common.links.address import Endpoint, SocketAddress, is_numeric, resolve
+from stillwire.common.system.runtime import cancel
+from stillwire.common.wire.listing import Entry, read_listing
+from stillwire.common.wire.messages import MAX_NAME_BYTES, Query, Want
 from stillwire.receiver.complaints import NoAnswer
 from stillwire.receiver.gathering import Gathering, Transport
 from stillwire.receiver.link import Link

@@ -1,6 +1,5 @@
 """What a sender's refusals, notices and silence are raised as."""
 
-from stillwire.common.address import Endpoint
 from stillwire.common.errors import (
     ImageError,
     NotFoundError,
@@ -10,13 +9,14 @@ from stillwire.common.errors import (
     VersionError,
     printable,
 )
-from stillwire.common.messages import (
+from stillwire.common.links.address import Endpoint
+from stillwire.common.wire.frame import VERSION
+from stillwire.common.wire.messages import (
     Code,
     Notice,
     Problem,
     Status,
 )
-from stillwire.common.wire import VERSION
 
 
 class NoAnswer(TransferError):

@@ -17,7 +17,7 @@ from stillwire.common.errors import (
     StillwireError,
     UsageError,
 )
-from stillwire.common.messages import (
+from stillwire.common.wire.messages import (
     AMPLIFICATION,
     REQUEST_BYTES,
     TRANSFER_BYTES,
@@ -29,7 +29,7 @@ from stillwire.common.messages import (
     Status,
     name_digest,
 )
-from stillwire.common.packet import Received, parse_packet
+from stillwire.common.wire.packet import Received, parse_packet
 from stillwire.receiver.complaints import refusal_error
 
 _FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4

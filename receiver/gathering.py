@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from stillwire.common.errors import StillwireError, TransferError
-from stillwire.common.messages import Query, Want
-from stillwire.common.packet import Received
-from stillwire.common.runtime import cancel
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
+from stillwire.common.system.runtime import cancel
+from stillwire.common.wire.messages import Query, Want
+from stillwire.common.wire.packet import Received
 from stillwire.receiver.complaints import NoAnswer
 from stillwire.receiver.download import Download
 from stillwire.receiver.link import Link

@@ -8,11 +8,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from stillwire.common import datagrams
-from stillwire.common.address import Endpoint, SocketAddress, udp_socket
 from stillwire.common.errors import FormatError, StillwireError, reason
-from stillwire.common.keys import Opener, Role, Sealer, seal_overhead
-from stillwire.common.messages import (
+from stillwire.common.links.address import Endpoint, SocketAddress, udp_socket
+from stillwire.common.system import datagrams
+from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
+from stillwire.common.wire.messages import (
     Data,
     Request,
     echo_of,

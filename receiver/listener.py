@@ -13,13 +13,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from stillwire.common.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
-from stillwire.common.datagrams import MAX_DATAGRAM
 from stillwire.common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
-from stillwire.common.keys import KeyMismatch, Opener, Role
-from stillwire.common.packet import Identity, Received, parse_packet
-from stillwire.common.picture import Rendered
-from stillwire.common.wire import is_intact
+from stillwire.common.links.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.system.datagrams import MAX_DATAGRAM
+from stillwire.common.wire.frame import is_intact
+from stillwire.common.wire.keys import KeyMismatch, Opener, Role
+from stillwire.common.wire.packet import Identity, Received, parse_packet
 from stillwire.receiver.album import Album
 from stillwire.receiver.renderer import Renderer
 from stillwire.receiver.viewer import Track, Viewer

@@ -7,9 +7,9 @@ from stillwire.common import units
 from stillwire.common.errors import (
     UsageError,
 )
-from stillwire.common.keys import read_key
+from stillwire.common.protection.traces import planned_channel
 from stillwire.common.spec import Spec
-from stillwire.common.traces import planned_channel
+from stillwire.common.wire.keys import read_key
 from stillwire.receiver.gathering import Transport
 
 MODES = ("udp", "hybrid", "tcp")

@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from stillwire.common.errors import FormatError, ImageError, NothingToShowError
-from stillwire.common.picture import Rendered
-from stillwire.common.restoration import OutOfTime
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.pictures.restoration import OutOfTime
 from stillwire.receiver.gathering import Gathering
 from stillwire.receiver.renderer import Renderer
 

@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from stillwire.common.coding import render, render_for_later
-from stillwire.common.packet import Received
-from stillwire.common.picture import Descriptor, Rendered
-from stillwire.common.restoration import restore
-from stillwire.common.worker import Worker
+from stillwire.common.pictures.picture import Descriptor, Rendered
+from stillwire.common.pictures.restoration import restore
+from stillwire.common.schemes.registry import render, render_for_later
+from stillwire.common.system.worker import Worker
+from stillwire.common.wire.packet import Received
 
 # Up to these, holding the interpreter lock costs less than starting a process would.
 _THREAD_PIXELS, _THREAD_BYTES = 1_500_000, 1_000_000
@@ -33,7 +33,7 @@ class Renderer:
     """One picture at a time."""
 
     def __init__(self) -> None:
-        self._worker = Worker("stillwire.common.coding")
+        self._worker = Worker("stillwire.common.schemes.registry")
 
     async def render(self, received: Received | None, prefix: bytes = b"") -> Rendered:
         return await self._run(render_for_later, received, prefix)

@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from stillwire.common.address import Endpoint, SocketAddress
 from stillwire.common.errors import FormatError, reason
-from stillwire.common.keys import Opener, Role, Sealer
-from stillwire.common.messages import (
+from stillwire.common.links.address import Endpoint, SocketAddress
+from stillwire.common.links.tcp import framed, read_frame
+from stillwire.common.spec import MAX_CODED_BYTES
+from stillwire.common.wire.keys import Opener, Role, Sealer
+from stillwire.common.wire.messages import (
     TRANSFER_BYTES,
     Code,
     Data,
@@ -19,8 +21,6 @@ from stillwire.common.messages import (
     parse_message,
     parse_notice,
 )
-from stillwire.common.spec import MAX_CODED_BYTES
-from stillwire.common.tcp_frames import framed, read_frame
 from stillwire.receiver.complaints import NoAnswer, notice_error, refusal_error
 from stillwire.receiver.download import MAX_PICTURE_CHANGES, fitted
 

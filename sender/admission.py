@@ -4,9 +4,9 @@ import ipaddress
 from collections import Counter
 from functools import lru_cache
 
-from stillwire.common.address import SocketAddress
-from stillwire.common.messages import Code
+from stillwire.common.links.address import SocketAddress
 from stillwire.common.rate_limit import Bucket, Buckets
+from stillwire.common.wire.messages import Code
 from stillwire.sender.coded import Coded, Refusal
 from stillwire.sender.settings import Settings
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from stillwire.common import image_in
-from stillwire.common.coding import code
 from stillwire.common.errors import StillwireError, UsageError, reason
-from stillwire.common.packet import Coding
-from stillwire.common.picture import short_name
-from stillwire.common.runtime import cancel
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import short_name
+from stillwire.common.schemes.registry import code
 from stillwire.common.spec import Spec
-from stillwire.common.worker import Worker
+from stillwire.common.system.runtime import cancel
+from stillwire.common.system.worker import Worker
+from stillwire.common.wire.packet import Coding
 from stillwire.sender.jobs import Unsettled, load_version
 from stillwire.sender.library import Library, Version
 from stillwire.sender.transmitter import Transmitter

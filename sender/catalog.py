@@ -11,11 +11,11 @@ from functools import lru_cache
 from PIL import Image
 
 from stillwire.common.errors import ImageError, NotFoundError, StillwireError
-from stillwire.common.image_in import Policy
-from stillwire.common.listing import Entry
-from stillwire.common.messages import Code, Query, Want, name_digest
-from stillwire.common.picture import short_name
-from stillwire.common.runtime import cancel
+from stillwire.common.pictures.image_in import Policy
+from stillwire.common.pictures.picture import short_name
+from stillwire.common.system.runtime import cancel
+from stillwire.common.wire.listing import Entry
+from stillwire.common.wire.messages import Code, Query, Want, name_digest
 from stillwire.sender.admission import Usage, busy
 from stillwire.sender.cache import Cache
 from stillwire.sender.coded import Coded, Pending, Refusal

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from stillwire.common.messages import Code
-from stillwire.common.packet import Coding
 from stillwire.common.spec import Spec
+from stillwire.common.wire.messages import Code
+from stillwire.common.wire.packet import Coding
 
 _STOCK_FACTOR, _STOCK_SPARE = 3, 32
 _ENTRY_OVERHEAD = 1024

@@ -14,8 +14,10 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 
 from stillwire.common.errors import StillwireError
-from stillwire.common.keys import Role, Sealer
-from stillwire.common.messages import (
+from stillwire.common.rate_limit import Bucket
+from stillwire.common.spec import MIN_PACKET_SIZE
+from stillwire.common.wire.keys import Role, Sealer
+from stillwire.common.wire.messages import (
     AMPLIFICATION,
     ENVELOPE_BYTES,
     Code,
@@ -26,8 +28,6 @@ from stillwire.common.messages import (
     Request,
     Status,
 )
-from stillwire.common.rate_limit import Bucket
-from stillwire.common.spec import MIN_PACKET_SIZE
 from stillwire.sender.admission import Admission
 from stillwire.sender.coded import Coded, Pending, Refusal, Source
 from stillwire.sender.gate import Gate

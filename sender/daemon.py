@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 from PIL import Image
 
-from stillwire.common import datagrams
-from stillwire.common.address import DEFAULT_PORT, Endpoint, bind_pair
 from stillwire.common.binary import text_bytes
 from stillwire.common.errors import UsageError
-from stillwire.common.image_in import image_from_array
-from stillwire.common.keys import KeyFile, derive, read_key, seal_overhead
-from stillwire.common.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
+from stillwire.common.links.address import DEFAULT_PORT, Endpoint, bind_pair
+from stillwire.common.pictures.image_in import image_from_array
+from stillwire.common.system import datagrams
+from stillwire.common.wire.keys import KeyFile, derive, read_key, seal_overhead
+from stillwire.common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
 from stillwire.sender.catalog import Catalog, Frame
 from stillwire.sender.coded import Coded, Pending, Refusal
 from stillwire.sender.core import SenderCore

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from stillwire.common.errors import FormatError, VersionError
-from stillwire.common.keys import KeyMismatch, Opener, Role
-from stillwire.common.messages import (
+from stillwire.common.wire.keys import KeyMismatch, Opener, Role
+from stillwire.common.wire.messages import (
     Notice,
     Problem,
     Request,

@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 
 from PIL import Image
 
-from stillwire.common import image_in
-from stillwire.common.coding import code
 from stillwire.common.errors import ImageError, NotFoundError, UsageError, reason
-from stillwire.common.files import being_written
-from stillwire.common.listing import Entry, code_listing
-from stillwire.common.picture import Picture
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import Picture
+from stillwire.common.schemes.registry import code
 from stillwire.common.spec import Spec
+from stillwire.common.system.files import being_written
+from stillwire.common.system.worker import Worker
 from stillwire.common.units import show_bytes
-from stillwire.common.worker import Worker
+from stillwire.common.wire.listing import Entry, code_listing
 from stillwire.sender.coded import Coded
 from stillwire.sender.library import Version, open_inside
 

@@ -9,10 +9,10 @@ from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from stillwire.common.errors import NotFoundError, StillwireError, reason
-from stillwire.common.files import being_written
-from stillwire.common.image_formats import SIGNATURE_BYTES, looks_like_picture
-from stillwire.common.listing import Entry
-from stillwire.common.messages import name_digest
+from stillwire.common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
+from stillwire.common.system.files import being_written
+from stillwire.common.wire.listing import Entry
+from stillwire.common.wire.messages import name_digest
 
 _SUGGESTION_CANDIDATES = 5000
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from stillwire.common.keys import Role, Sealer
-from stillwire.common.messages import Code, Data, Notice, Request, Status
-from stillwire.common.runtime import cancel
-from stillwire.common.tcp_frames import framed, read_frame
+from stillwire.common.links.tcp import framed, read_frame
+from stillwire.common.system.runtime import cancel
+from stillwire.common.wire.keys import Role, Sealer
+from stillwire.common.wire.messages import Code, Data, Notice, Request, Status
 from stillwire.sender.admission import Usage
 from stillwire.sender.catalog import Catalog, Job
 from stillwire.sender.coded import Coded, Refusal

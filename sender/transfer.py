@@ -4,9 +4,9 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from stillwire.common.address import SocketAddress
-from stillwire.common.datagrams import Ancillary
-from stillwire.common.messages import Request
+from stillwire.common.links.address import SocketAddress
+from stillwire.common.system.datagrams import Ancillary
+from stillwire.common.wire.messages import Request
 from stillwire.sender.coded import Coded, Pending, Refusal
 from stillwire.sender.congestion import Controller
 

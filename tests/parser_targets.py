@@ -14,19 +14,19 @@ from virtual_link import OnePicture, World
 
 from stillwire import StillwireError, UsageError
 from stillwire.common import units
-from stillwire.common.address import parse_target
-from stillwire.common.coding import render
-from stillwire.common.erasure import Level
 from stillwire.common.errors import FormatError
 from stillwire.common.j2k.codec import decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
 from stillwire.common.j2k.layout import Layout
-from stillwire.common.listing import read_listing
-from stillwire.common.messages import Query, Request, parse_message, parse_notice
-from stillwire.common.packet import Identity, Packet, Received, parse_packet
-from stillwire.common.packet_file import PacketReader
+from stillwire.common.links.address import parse_target
+from stillwire.common.protection.erasure import Level
+from stillwire.common.protection.traces import one_shot_spec, parse_recording
+from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec, parse_scheme
-from stillwire.common.traces import one_shot_spec, parse_recording
+from stillwire.common.wire.listing import read_listing
+from stillwire.common.wire.messages import Query, Request, parse_message, parse_notice
+from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
+from stillwire.common.wire.packet_file import PacketReader
 from stillwire.sender.tokens import Tokens
 from stillwire.sender.transfer import Peer
 

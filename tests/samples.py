@@ -8,7 +8,7 @@ import numpy as np
 import pywt.data
 from PIL import Image
 
-from stillwire.common.planes import psnr
+from stillwire.common.pictures.planes import psnr
 from stillwire.simulator import flat_picture
 
 

@@ -13,7 +13,7 @@ from PIL import Image
 from samples import photo
 
 from stillwire.cli import COMMANDS, build_parser
-from stillwire.common.runtime import cancel
+from stillwire.common.system.runtime import cancel
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "training/README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,16 +6,16 @@ import math
 import random
 from collections import deque
 
-from stillwire.common.channel import Channel
-from stillwire.common.erasure import Level
 from stillwire.common.errors import FormatError
-from stillwire.common.keys import Opener, Role, Sealer, seal_overhead
-from stillwire.common.ladder import ladder
-from stillwire.common.messages import ENVELOPE_BYTES, Query, Want, parse_message
-from stillwire.common.packet import Coding
-from stillwire.common.planner import capacity
+from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.erasure import Level
+from stillwire.common.protection.ladder import ladder
+from stillwire.common.protection.planner import capacity
 from stillwire.common.spec import Spec
-from stillwire.common.wire import Kind
+from stillwire.common.wire.frame import Kind
+from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
+from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
+from stillwire.common.wire.packet import Coding
 from stillwire.receiver.download import Download, Route
 from stillwire.sender.coded import Coded
 from stillwire.sender.core import SenderCore

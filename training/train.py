@@ -1,6 +1,6 @@
-"""Train the restoration network and write the weights that common/restoration.py runs.
+"""Train the restoration network and write the weights that common/pictures/restoration.py runs.
 
-python training/train.py PHOTO... --mode RGB --minutes 35 -o common/weights/colour.npz
+python training/train.py PHOTO... --mode RGB --minutes 35 -o common/pictures/weights/colour.npz
 """
 
 import argparse

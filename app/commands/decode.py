@@ -15,11 +15,11 @@ from stillwire.commands.terminal import (
     say,
     worst,
 )
-from stillwire.common.coding import render
 from stillwire.common.errors import FormatError, NothingToShowError, StillwireError, UsageError, reason
-from stillwire.common.keys import read_key
-from stillwire.common.packet import Identity, Received
-from stillwire.common.packet_file import PacketReader
+from stillwire.common.schemes.registry import render
+from stillwire.common.wire.keys import read_key
+from stillwire.common.wire.packet import Identity, Received
+from stillwire.common.wire.packet_file import PacketReader
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

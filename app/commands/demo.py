@@ -10,13 +10,15 @@ from PIL import Image
 from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import Progress, open_viewer
 from stillwire.commands.terminal import COMPLETE, PARTIAL, report, say, typed
-from stillwire.common import image_in, runtime, units
-from stillwire.common.address import Endpoint
-from stillwire.common.channel import Channel
+from stillwire.common import units
 from stillwire.common.errors import UsageError
-from stillwire.common.picture import Rendered
-from stillwire.common.planes import psnr
+from stillwire.common.links.address import Endpoint
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.pictures.planes import psnr
+from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
+from stillwire.common.system import runtime
 from stillwire.receiver.client import Client, Watcher
 from stillwire.receiver.options import Options
 from stillwire.receiver.viewer import has_display

@@ -1,9 +1,10 @@
 import argparse
 
 from stillwire.commands.terminal import COMPLETE, say, typed
-from stillwire.common import runtime, units
-from stillwire.common.address import Endpoint, parse_endpoint
+from stillwire.common import units
 from stillwire.common.errors import UsageError
+from stillwire.common.links.address import Endpoint, parse_endpoint
+from stillwire.common.system import runtime
 from stillwire.echo_probe.server import DEFAULT_RATE, EchoServer
 
 _DEFAULT = Endpoint("127.0.0.1", 7007)  # port 7 would need root

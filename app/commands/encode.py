@@ -5,14 +5,15 @@ from pathlib import Path
 
 from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, say, typed
-from stillwire.common import image_in, units
-from stillwire.common.coding import code, shot_packets
+from stillwire.common import units
 from stillwire.common.errors import UsageError
-from stillwire.common.files import atomic, check_writable
-from stillwire.common.keys import Role, Sealer, read_key
-from stillwire.common.packet_file import FRAME_OVERHEAD, frame_packet
-from stillwire.common.picture import short_name
-from stillwire.common.traces import one_shot_spec
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import short_name
+from stillwire.common.protection.traces import one_shot_spec
+from stillwire.common.schemes.registry import code, shot_packets
+from stillwire.common.system.files import atomic, check_writable
+from stillwire.common.wire.keys import Role, Sealer, read_key
+from stillwire.common.wire.packet_file import FRAME_OVERHEAD, frame_packet
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

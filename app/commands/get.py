@@ -18,10 +18,12 @@ from stillwire.commands.terminal import (
     typed,
     worst,
 )
-from stillwire.common import image_out, runtime, units
-from stillwire.common.address import Endpoint, parse_target
+from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError
-from stillwire.common.memory import share_one_heap
+from stillwire.common.links.address import Endpoint, parse_target
+from stillwire.common.pictures import image_out
+from stillwire.common.system import runtime
+from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client import Client
 from stillwire.receiver.options import MODES, Options
 from stillwire.receiver.result import Result

@@ -7,12 +7,13 @@ from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import recorder
 from stillwire.commands.progress import open_viewer
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
-from stillwire.common import runtime, units
-from stillwire.common.address import Endpoint, parse_endpoint
+from stillwire.common import units
 from stillwire.common.errors import printable
-from stillwire.common.files import make_folder
-from stillwire.common.keys import read_key
-from stillwire.common.memory import share_one_heap
+from stillwire.common.links.address import Endpoint, parse_endpoint
+from stillwire.common.system import runtime
+from stillwire.common.system.files import make_folder
+from stillwire.common.system.memory import share_one_heap
+from stillwire.common.wire.keys import read_key
 from stillwire.receiver.listener import Incoming, Listener, listening_socket
 
 

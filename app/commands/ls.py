@@ -2,10 +2,11 @@ import argparse
 from dataclasses import asdict
 
 from stillwire.commands.terminal import COMPLETE, add_key_option, report_json, typed
-from stillwire.common import runtime, units
-from stillwire.common.address import parse_target
+from stillwire.common import units
 from stillwire.common.errors import printable
-from stillwire.common.listing import Entry
+from stillwire.common.links.address import parse_target
+from stillwire.common.system import runtime
+from stillwire.common.wire.listing import Entry
 from stillwire.receiver.client import Client
 from stillwire.receiver.options import Options
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from stillwire.commands.terminal import COMPLETE, FAILED, live_line, report, say, typed
 from stillwire.common import units
-from stillwire.common.address import Endpoint
 from stillwire.common.errors import UsageError
-from stillwire.common.plots import check_plot_path
+from stillwire.common.links.address import Endpoint
+from stillwire.common.pictures.plots import check_plot_path
 from stillwire.echo_probe import patterns, tables
 from stillwire.echo_probe.ledger import MIN_SIZE, Ledger
 from stillwire.echo_probe.plot import Plot

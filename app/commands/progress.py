@@ -7,10 +7,10 @@ from contextlib import AsyncExitStack
 from typing import Self
 
 from stillwire.commands.terminal import live_line, say
-from stillwire.common.messages import Want
-from stillwire.common.picture import Rendered
-from stillwire.common.runtime import cancel
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
+from stillwire.common.wire.messages import Want
 from stillwire.receiver.client import Watcher
 from stillwire.receiver.gathering import Gathering
 from stillwire.receiver.viewer import Track, Viewer

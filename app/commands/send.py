@@ -4,12 +4,13 @@ from pathlib import Path
 
 from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
 from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed
-from stillwire.common import runtime, units
-from stillwire.common.address import parse_endpoint
+from stillwire.common import units
 from stillwire.common.errors import UsageError, printable
-from stillwire.common.image_in import Policy
-from stillwire.common.keys import read_key
-from stillwire.common.traces import one_shot_spec
+from stillwire.common.links.address import parse_endpoint
+from stillwire.common.pictures.image_in import Policy
+from stillwire.common.protection.traces import one_shot_spec
+from stillwire.common.system import runtime
+from stillwire.common.wire.keys import read_key
 from stillwire.sender.broadcast import Broadcast
 from stillwire.sender.transmitter import Transmitter
 

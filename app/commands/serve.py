@@ -10,10 +10,11 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from stillwire.commands.terminal import COMPLETE, typed
-from stillwire.common import runtime, units
-from stillwire.common.address import DEFAULT_PORT, Endpoint, bind_pair, parse_endpoint
+from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError, printable
-from stillwire.common.keys import read_key
+from stillwire.common.links.address import DEFAULT_PORT, Endpoint, bind_pair, parse_endpoint
+from stillwire.common.system import runtime
+from stillwire.common.wire.keys import read_key
 from stillwire.sender.daemon import Daemon
 from stillwire.sender.library import Library
 from stillwire.sender.metrics import serve_metrics

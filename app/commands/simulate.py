@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, say, typed
-from stillwire.common import image_in, units
-from stillwire.common.channel import Channel
-from stillwire.common.coding import code, shot_packets
+from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
-from stillwire.common.files import atomic, check_writable
-from stillwire.common.plots import check_plot_path
+from stillwire.common.pictures import image_in
+from stillwire.common.pictures.plots import check_plot_path
+from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.traces import read_recording
+from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
-from stillwire.common.traces import read_recording
+from stillwire.common.system.files import atomic, check_writable
 from stillwire.sender.library import Library
 from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
 from stillwire.simulator import BitErrors, Damage, RandomLoss, Trace, simulate

@@ -13,15 +13,15 @@ import numpy as np
 from PIL import Image
 
 from stillwire.common.binary import Cursor, varint
-from stillwire.common.erasure import Level, width_for, width_within
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
-from stillwire.common.packet import Coding, Received, payload_room
-from stillwire.common.picture import Descriptor, Picture, Rendered
-from stillwire.common.planes import peak
+from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
+from stillwire.common.pictures.planes import peak
+from stillwire.common.protection.erasure import Level, width_for, width_within
 from stillwire.common.schemes import layered
 from stillwire.common.schemes.interface import Restorer, any_picture, unrestored
 from stillwire.common.spec import Spec, most_useful_bytes
-from stillwire.common.wire import Kind
+from stillwire.common.wire.frame import Kind
+from stillwire.common.wire.packet import Coding, Received, payload_room
 
 MIN_ROOM = 16
 

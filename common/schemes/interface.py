@@ -5,9 +5,9 @@ from typing import Protocol
 
 from PIL import Image
 
-from stillwire.common.packet import Coding, Received
-from stillwire.common.picture import Descriptor, Picture, Rendered
+from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
 from stillwire.common.spec import Spec
+from stillwire.common.wire.packet import Coding, Received
 
 Restorer = Callable[[Image.Image, float], Image.Image]  # (decoded picture, its noise level)
 

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
 
-from stillwire.common.channel import Channel
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.j2k.codec import compress, decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, Overflow, noise_level
 from stillwire.common.j2k.layout import Layout, natural_levels
-from stillwire.common.ladder import ladder
-from stillwire.common.packet import Coding, Received
-from stillwire.common.picture import Descriptor, Picture, Rendered, pixel_hash
-from stillwire.common.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
-from stillwire.common.rate_curve import rate_curve
+from stillwire.common.j2k.rate_curve import rate_curve
+from stillwire.common.pictures.picture import Descriptor, Picture, Rendered, pixel_hash
+from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.ladder import ladder
+from stillwire.common.protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
 from stillwire.common.schemes.interface import Restorer, unrestored
 from stillwire.common.schemes.layered_stream import Head, gather, level_table
 from stillwire.common.spec import Spec
-from stillwire.common.wire import Kind
+from stillwire.common.wire.frame import Kind
+from stillwire.common.wire.packet import Coding, Received
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from stillwire.common.binary import Cursor, Truncated, varint
-from stillwire.common.erasure import Level, grain
 from stillwire.common.errors import FormatError, NothingToShowError
 from stillwire.common.j2k.embedded import Spans
 from stillwire.common.j2k.layout import Layout
-from stillwire.common.packet import Received
-from stillwire.common.picture import Descriptor
-from stillwire.common.planner import MAX_LEVELS, Levels
+from stillwire.common.pictures.picture import Descriptor
+from stillwire.common.protection.erasure import Level, grain
+from stillwire.common.protection.planner import MAX_LEVELS, Levels
 from stillwire.common.spec import MAX_CODED_BYTES
+from stillwire.common.wire.packet import Received
 
 
 @dataclass(frozen=True)

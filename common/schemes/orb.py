@@ -10,7 +10,7 @@ from stillwire.common.errors import FormatError
 from stillwire.common.j2k.codec import compress, decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
 from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
-from stillwire.common.planes import from_planes, to_planes
+from stillwire.common.pictures.planes import from_planes, to_planes
 from stillwire.common.schemes.independent import (
     MIN_ROOM,
     Arrived,

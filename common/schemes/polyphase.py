@@ -10,7 +10,8 @@ from stillwire.common.j2k.codec import decompress
 from stillwire.common.j2k.embedded import noise_level, single_layer
 from stillwire.common.j2k.headers import Block
 from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
-from stillwire.common.planes import from_planes, peak, to_planes
+from stillwire.common.j2k.wavelet import Subbands, analyse, synthesise
+from stillwire.common.pictures.planes import from_planes, peak, to_planes
 from stillwire.common.schemes import correlation as model
 from stillwire.common.schemes.block_packing import (
     block_window,
@@ -39,7 +40,6 @@ from stillwire.common.schemes.interleaving import (
     split,
 )
 from stillwire.common.spec import SCHEME_OPTIONS
-from stillwire.common.wavelet import Subbands, analyse, synthesise
 
 LEVELS = 4
 _OPTIONS = SCHEME_OPTIONS["polyphase"]

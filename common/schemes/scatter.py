@@ -4,11 +4,12 @@ import numpy as np
 from PIL import Image
 
 from stillwire.common.binary import Cursor, varint
-from stillwire.common.concealment import conceal as conceal_bands
 from stillwire.common.errors import FormatError
 from stillwire.common.j2k.layout import COMPONENTS, LH, LL, Band, Layout, natural_levels
-from stillwire.common.planes import from_planes, peak, to_planes
+from stillwire.common.j2k.wavelet import Subbands, analyse, synthesise
+from stillwire.common.pictures.planes import from_planes, peak, to_planes
 from stillwire.common.schemes import golomb
+from stillwire.common.schemes.concealment import conceal as conceal_bands
 from stillwire.common.schemes.independent import (
     Arrived,
     Independent,
@@ -19,7 +20,6 @@ from stillwire.common.schemes.independent import (
 )
 from stillwire.common.schemes.interface import Restorer
 from stillwire.common.spec import SCHEME_OPTIONS
-from stillwire.common.wavelet import Subbands, analyse, synthesise
 
 LARGE_DETAIL = 16.0  # marks an edge, at one level and 8 bits; the paper's 2 takes grain for edges
 _OPTIONS = SCHEME_OPTIONS["scatter"]

@@ -1,0 +1,132 @@
+"""A received picture as a file, in the format of its extension."""
+
+import io
+import re
+import struct
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from PIL import Image, PngImagePlugin
+
+from stillwire.common.errors import ImageError, UsageError, reason
+from stillwire.common.pictures import colour, jp2
+from stillwire.common.pictures.picture import MODES, Rendered
+from stillwire.common.system.files import atomic, write_new
+
+_MAX_STEM_BYTES = 200
+
+
+@dataclass(frozen=True)
+class _Format:
+    name: str
+    modes: tuple[str, ...]
+    exact: bool = True
+    holds_profile: bool = True
+    options: tuple[tuple[str, Any], ...] = ()
+
+
+_EIGHT_BIT = ("L", "LA", "RGB", "RGBA")
+_JPEG = _Format("JPEG", ("L", "RGB", "CMYK"), exact=False, options=(("quality", 95), ("subsampling", 0)))
+_FORMATS = {
+    ".png": _Format("PNG", (*_EIGHT_BIT, "I;16"), options=(("compress_level", 3),)),
+    **dict.fromkeys((".jpg", ".jpeg"), _JPEG),
+    **dict.fromkeys((".tif", ".tiff"), _Format("TIFF", MODES)),
+    ".webp": _Format("WEBP", _EIGHT_BIT, options=(("lossless", True), ("exact", True))),
+    ".avif": _Format("AVIF", _EIGHT_BIT, exact=False, options=(("quality", 90), ("subsampling", "4:4:4"))),
+    ".bmp": _Format("BMP", ("L", "RGB"), holds_profile=False),
+    ".gif": _Format("GIF", ("L", "RGB", "RGBA"), exact=False, holds_profile=False),
+    **dict.fromkeys((".pnm", ".ppm", ".pgm"), _Format("PPM", ("L", "RGB", "I;16"), holds_profile=False)),
+    ".jp2": _Format("JPEG2000", MODES),
+    ".j2k": _Format("JPEG2000", MODES, holds_profile=False, options=(("no_jp2", True),)),
+}
+
+
+@dataclass(frozen=True)
+class Saved:
+    path: Path
+    notes: list[str]  # what the file's format could not hold
+    lossless: bool
+
+
+def check_extension(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise UsageError(f"cannot tell a picture format from '{path}': end it in one of {' '.join(_FORMATS)}")
+
+
+def file_name(name: str, rendered: Rendered) -> str:
+    """A name from a sender, made safe: no folders, no control characters, not hidden."""
+    last = unicodedata.normalize("NFC", re.split(r"[/\\]", name)[-1])
+    stem = re.sub(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{1,3}$", "", last)
+    stem = "".join(c if c.isprintable() else "_" for c in stem).lstrip(".- ")
+    stem = stem.encode()[:_MAX_STEM_BYTES].decode(errors="ignore") or "picture"
+    return stem + (".tif" if rendered.image.mode == "CMYK" else ".png")
+
+
+def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:
+    """Atomically. Without `replace`, an existing file is kept and a number is added to the name."""
+    data, notes = file_bytes(rendered, path)
+    if replace:
+        with atomic(path) as file:
+            file.write(data)
+    else:
+        path = write_new(path, data)
+    return Saved(path, notes, rendered.lossless and not notes)
+
+
+def file_bytes(rendered: Rendered, path: Path, text: dict[str, str] | None = None) -> tuple[bytes, list[str]]:
+    """The file's content, and notes on what its format dropped. `text` goes into a PNG's text chunks."""
+    check_extension(path)
+    suffix = path.suffix.lower()
+    kind, image, notes = _FORMATS[suffix], rendered.image, []
+    if "transparency" in image.info and kind.name != "PNG":
+        notes.append(f"{suffix} cannot hold a transparent grey level, so it was dropped")
+    if kind.name == "JPEG2000" and rendered.codestream:
+        if image.mode == "CMYK" and suffix == ".j2k":
+            notes.append(".j2k cannot say that the picture is CMYK, so viewers will show wrong colours")
+        if rendered.descriptor.profile and (suffix == ".j2k" or image.mode == "CMYK"):
+            notes.append(f"{suffix} cannot hold this colour profile, so it was dropped")
+        return rendered.codestream if suffix == ".j2k" else jp2.wrap(rendered.codestream, rendered.descriptor), notes
+    if kind.name == "JPEG2000":
+        notes.append("this picture did not arrive as one JPEG 2000 stream, so it was coded again, without loss")
+    image = _in_mode_of(kind, image, suffix, notes)
+    if rendered.lossless and not kind.exact:
+        notes.append(f"{suffix} is a lossy format, so the file is not exact")
+    options = dict(kind.options) | {key: image.info[key] for key in ("icc_profile", "exif") if key in image.info}
+    if kind.name == "PNG":
+        options["pnginfo"] = _png_chunks(rendered, text or {})
+    out = io.BytesIO()
+    try:
+        image.save(out, kind.name, **options)
+    except Exception as error:  # sizes or metadata that the format refuses, in each plugin's own way
+        raise ImageError(f"cannot write {path} as {kind.name}: {reason(error)}") from None
+    return out.getvalue(), notes
+
+
+def _in_mode_of(kind: _Format, image: Image.Image, suffix: str, notes: list[str]) -> Image.Image:
+    if image.mode in ("I;16", "CMYK") and image.mode not in kind.modes:
+        became = "16-bit grey, so it was stretched to 8 bits" if image.mode == "I;16" else "CMYK, so it became RGB"
+        notes.append(f"{suffix} cannot hold {became}")
+        image = colour.for_display(image)
+        image.info.pop("icc_profile", None)
+    elif "icc_profile" in image.info and not kind.holds_profile:
+        notes.append(f"{suffix} cannot hold a colour profile, so the colours were converted to sRGB")
+        image = image if image.mode == "I;16" else colour.for_display(image)
+    if image.mode not in kind.modes:
+        if "RGBA" in kind.modes:
+            return image.convert("RGBA")
+        notes.append(f"{suffix} cannot hold transparency, so the picture was put on white")
+        return colour.flatten(image)
+    return image
+
+
+def _png_chunks(rendered: Rendered, text: dict[str, str]) -> PngImagePlugin.PngInfo:
+    chunks = PngImagePlugin.PngInfo()
+    gamma, chromaticity = rendered.descriptor.gamma, rendered.descriptor.chromaticity
+    for kind, values in ((b"gAMA", (gamma,) if gamma else ()), (b"cHRM", chromaticity)):
+        if values:
+            chunks.add(kind, struct.pack(f">{len(values)}I", *(round(value * 100_000) for value in values)))
+    for key, value in text.items():
+        chunks.add_text(key, value)
+    return chunks

@@ -1,0 +1,1 @@
+"""Erasure codes, planners, loss models and traces."""

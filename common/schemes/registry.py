@@ -1,0 +1,84 @@
+"""Coding and rebuilding a picture in whichever scheme it uses."""
+
+import importlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from PIL import Image
+
+from stillwire.common.errors import FormatError, UsageError
+from stillwire.common.pictures import restoration
+from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
+from stillwire.common.schemes import layered
+from stillwire.common.schemes.interface import Restorer, Scheme, any_picture, unrestored
+from stillwire.common.spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
+from stillwire.common.units import show_bytes
+from stillwire.common.wire.frame import Kind
+from stillwire.common.wire.packet import Coding, Received
+
+_SCHEME_NAMES = tuple(SCHEME_OPTIONS)
+
+
+def _scheme(name: str) -> Scheme:
+    return cast(Scheme, importlib.import_module(f"stillwire.common.schemes.{name}"))
+
+
+def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> Coding:
+    """`envelope_bytes` of each datagram are left free for what will be wrapped around a packet."""
+    name = "layered" if spec.tcp_share == 1 else spec.scheme  # all over TCP is a single description
+    coding = _scheme(name).encode(picture, spec, spec.packet_size - envelope_bytes)
+    if len(coding.stream) + len(coding.prefix) > MAX_CODED_BYTES:
+        raise UsageError(f"the coded picture is over the limit of {show_bytes(MAX_CODED_BYTES)}")
+    return replace(coding, kind=Kind.PICTURE + _SCHEME_NAMES.index(name))
+
+
+def render_for_later(
+    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
+) -> Rendered:
+    """Unrestored, but with the noise level if restoring is the last step of its scheme."""
+    if received and received.identity.kind != Kind.PICTURE:
+        return render(received, prefix, None, admit)
+    levels = []
+
+    def note_level(image: Image.Image, level: float) -> Image.Image:
+        levels.append(level)
+        return image
+
+    rendered = _finish(layered.decode(received, prefix, note_level, admit))
+    return replace(rendered, noise_level=levels[0] if levels else None)
+
+
+def shot_packets(coding: Coding, spec: Spec) -> list[bytes]:
+    """What a single shot sends."""
+    return coding.packets(0, coding.shot) * spec.copies
+
+
+def render(
+    received: Received | None,
+    prefix: bytes = b"",
+    restore_by: float | None = None,
+    admit: Callable[[Descriptor], None] = any_picture,
+) -> Rendered:
+    """The best picture so far. It is restored if `restore_by`, a time.time(), is given."""
+    restorer: Restorer = unrestored if restore_by is None else partial(restoration.restore, deadline=restore_by)
+    if restore_by is not None and time.time() > restore_by:
+        raise restoration.OutOfTime
+    if received is None:
+        rendered = layered.decode(None, prefix, restorer, admit)
+    elif received.identity.kind < Kind.PICTURE:
+        raise FormatError("these packets do not hold a picture")
+    else:
+        scheme = _scheme(_SCHEME_NAMES[received.identity.kind - Kind.PICTURE])
+        rendered = scheme.decode(received, prefix, restorer, admit)
+    return _finish(rendered)
+
+
+def _finish(rendered: Rendered) -> Rendered:
+    if shown := rendered.descriptor.shown_size:
+        image = rendered.image.resize((shown[0], shown[1]), Image.Resampling.BILINEAR)
+        rendered = replace(rendered, image=image, complete=False, codestream=b"")
+    rendered.descriptor.annotate(rendered.image)
+    return rendered

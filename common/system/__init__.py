@@ -1,0 +1,1 @@
+"""All that differs between platforms: files, child processes, signals, memory, socket options."""

@@ -1,0 +1,1 @@
+"""Packets, messages, keys and packet files."""

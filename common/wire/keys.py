@@ -1,0 +1,151 @@
+"""Key files, and sealing datagrams with ChaCha20-Poly1305.
+
+Every sealer draws a random 96-bit salt, derives its own key from it, and counts its datagrams.
+So no nonce is used twice under one key, whatever restarts or replicas share the key file.
+"""
+
+import codecs
+import enum
+import os
+import re
+from collections import OrderedDict
+from pathlib import Path
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from stillwire.common.errors import FormatError, StillwireError, UsageError, reason
+from stillwire.common.system.files import write_errors
+from stillwire.common.wire.frame import Kind, kind_of, lead
+from stillwire.common.wire.messages import Problem
+
+KeyFile = str | os.PathLike[str] | None
+
+_KEY_VERSION = 1
+_SALT_BYTES, _COUNTER_BYTES, _TAG_BYTES = 12, 4, 16
+_HEADER_BYTES = 2 + _SALT_BYTES + _COUNTER_BYTES
+_REPLAY_WINDOW = 256
+_REMEMBERED_SALTS = 8192
+
+
+class Role(enum.Enum):
+    """Who sealed a datagram. Each has its own keys, so that nothing can be reflected back."""
+
+    CLIENT = b"client"
+    SENDER = b"sender"
+    ONE_WAY = b"one-way"
+
+
+class KeyMismatch(FormatError):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return {
+            Problem.KEY_NEEDED: "it is not encrypted, but a key is in use here",
+            Problem.WRONG_KEY: "it is encrypted with another key, or damaged",
+        }.get(self.problem, "it is encrypted: give --key-file")
+
+
+def create_key_file(path: Path) -> None:
+    with write_errors(path):
+        try:
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        except FileExistsError:
+            raise StillwireError(f"{path} already exists, and a key is never overwritten") from None
+        with open(descriptor, "w") as file:
+            file.write(f"stillwire-key-{_KEY_VERSION}:{os.urandom(32).hex()}\n")
+
+
+def read_key(path: KeyFile) -> bytes | None:
+    if path is None:
+        return None
+    try:
+        with open(path, "rb") as file:
+            data = file.read(4096)
+    except OSError as error:
+        raise StillwireError(f"cannot read the key file {os.fsdecode(path)}: {reason(error)}") from None
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if wide else "utf-8-sig", "replace").strip()
+    if (match := re.match(r"stillwire-key-(\d{1,6}):", text)) and int(match[1]) != _KEY_VERSION:
+        raise FormatError(f"{os.fsdecode(path)} is a version {match[1]} key; this release reads version {_KEY_VERSION}")
+    if not match or not re.fullmatch("[0-9a-fA-F]{64}", text[match.end() :]):
+        raise UsageError(f"{os.fsdecode(path)} is not a Stillwire key: make one with 'stillwire keygen'")
+    return bytes.fromhex(text[match.end() :])
+
+
+def derive(key: bytes, purpose: bytes, salt: bytes | None = None) -> bytes:
+    return HKDF(hashes.SHA256(), 32, salt, b"stillwire 1 " + purpose).derive(key)
+
+
+def seal_overhead(key: bytes | None) -> int:
+    return _HEADER_BYTES + _TAG_BYTES if key else 0
+
+
+class Sealer:
+    """With no key, datagrams pass unchanged."""
+
+    def __init__(self, key: bytes | None, role: Role) -> None:
+        self._key, self._role = key, role
+        self.overhead = seal_overhead(key)
+        self._counter = 1 << 8 * _COUNTER_BYTES
+
+    def seal(self, datagram: bytes) -> bytes:
+        if not self._key:
+            return datagram
+        if self._counter >> 8 * _COUNTER_BYTES:
+            salt = os.urandom(_SALT_BYTES)
+            self._lead, self._counter = lead(Kind.SEALED) + salt, 0
+            self._cipher = ChaCha20Poly1305(derive(self._key, self._role.value, salt))
+        header = self._lead + self._counter.to_bytes(_COUNTER_BYTES)
+        nonce = self._counter.to_bytes(12)
+        self._counter += 1
+        return header + self._cipher.encrypt(nonce, datagram, header)
+
+
+class _Peer:
+    def __init__(self, cipher: ChaCha20Poly1305) -> None:
+        self.cipher = cipher
+        self._highest, self._seen = -1, 0
+
+    def is_fresh(self, counter: int) -> bool:
+        """Records the counter too. One far behind counts as replayed."""
+        if counter > self._highest:
+            ahead = min(counter - self._highest, _REPLAY_WINDOW)
+            self._highest, self._seen = counter, (self._seen << ahead) % (1 << _REPLAY_WINDOW)
+        behind = self._highest - counter
+        if behind >= _REPLAY_WINDOW or self._seen >> behind & 1:
+            return False
+        self._seen |= 1 << behind
+        return True
+
+
+class Opener:
+    """Opens what `role` sealed. Only requests have effects, so only they are checked for replay."""
+
+    def __init__(self, key: bytes | None, role: Role) -> None:
+        self._key, self._role = key, role
+        self._peers: OrderedDict[bytes, _Peer] = OrderedDict()
+
+    def open(self, datagram: bytes) -> bytes:
+        if (kind_of(datagram) == Kind.SEALED) != bool(self._key):
+            raise KeyMismatch(Problem.KEY_NEEDED if self._key else Problem.NO_KEY)
+        if not self._key:
+            return datagram
+        salt, header = datagram[2 : 2 + _SALT_BYTES], datagram[:_HEADER_BYTES]
+        counter = int.from_bytes(header[2 + _SALT_BYTES :])
+        peer = self._peers.get(salt) or _Peer(ChaCha20Poly1305(derive(self._key, self._role.value, salt)))
+        try:
+            plain = peer.cipher.decrypt(counter.to_bytes(12), datagram[_HEADER_BYTES:], header)
+        except InvalidTag:
+            raise KeyMismatch(Problem.WRONG_KEY) from None
+        if self._role is Role.CLIENT and not peer.is_fresh(counter):
+            raise FormatError("a replayed datagram")
+        self._peers[salt] = peer
+        self._peers.move_to_end(salt)
+        if len(self._peers) > _REMEMBERED_SALTS:
+            self._peers.popitem(last=False)
+        return plain

@@ -1,0 +1,44 @@
+"""A sender's list of pictures, coded for the same transport as a picture."""
+
+import zlib
+from dataclasses import dataclass
+
+from stillwire.common.binary import Cursor, bytes_text, sized, text_bytes, varint
+from stillwire.common.errors import FormatError
+from stillwire.common.pictures.picture import inflate
+from stillwire.common.protection.erasure import MAX_SHORT, Level, width_for, width_within
+from stillwire.common.spec import MAX_PACKETS
+from stillwire.common.wire.frame import Kind
+from stillwire.common.wire.packet import Coding, Received, payload_room
+
+_MAX_LISTING_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    size_bytes: int
+    modified: int  # seconds since 1970
+
+
+def code_listing(entries: list[Entry], datagram_bytes: int, over_tcp: bool) -> Coding:
+    rows = (sized(text_bytes(entry.name)) + varint(entry.size_bytes, entry.modified) for entry in entries)
+    data = sized(zlib.compress(b"".join(rows)))
+    if over_tcp:
+        return Coding(Kind.LISTING, (), b"", 0, data)
+    count = -(-len(data) // width_within(MAX_SHORT + 1, payload_room(datagram_bytes, MAX_PACKETS)))
+    return Coding(Kind.LISTING, (Level(count, width_for(count, len(data))),), data, count)
+
+
+def read_listing(received: Received | None, prefix: bytes) -> list[Entry]:
+    data = prefix
+    if received:
+        source, known = received.identity.first.recover(received.payloads, 0)
+        if received.identity.kind != Kind.LISTING or not known.all():
+            raise FormatError("the sender's listing is damaged")
+        data = source.tobytes()
+    cursor = Cursor(inflate(Cursor(data).sized(), _MAX_LISTING_BYTES))
+    entries = []
+    while cursor.position < len(cursor.data):
+        entries.append(Entry(bytes_text(cursor.sized()), cursor.varint(), cursor.varint()))
+    return entries

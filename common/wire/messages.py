@@ -1,0 +1,193 @@
+"""The messages of a fetch. docs/wire.md gives their layout."""
+
+import enum
+import hashlib
+import unicodedata
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from stillwire.common.binary import Cursor, bytes_text, sized, text_bytes, varint
+from stillwire.common.errors import FormatError
+from stillwire.common.spec import Spec
+from stillwire.common.wire.frame import FRAME_BYTES, MAGIC, VERSION, Kind, frame, unframe
+
+TOKEN_BYTES = 12
+TRANSFER_BYTES = 8
+ENVELOPE_BYTES = FRAME_BYTES + TRANSFER_BYTES + 4 + 1 + TOKEN_BYTES  # what Data adds to a packet, at most
+REQUEST_BYTES = 60  # a request without its query, in all but very long transfers
+AMPLIFICATION = 3  # RFC 9000, section 8
+MAX_NAME_BYTES = 1024
+_ECHO_BYTES = 8
+_MICROSECONDS = 1_000_000
+_MAX_NUMBER = (1 << 32) - 1
+
+
+class Want(enum.IntEnum):
+    PICTURE = 0
+    NEWEST = 1
+    LISTING = 2
+
+
+@dataclass(frozen=True)
+class Query:
+    want: Want
+    name: str
+    spec: Spec
+
+    def to_bytes(self) -> bytes:
+        return bytes([self.want]) + sized(text_bytes(self.name)) + self.spec.to_bytes()
+
+    @classmethod
+    def parse(cls, data: bytes) -> "Query":
+        cursor = Cursor(data)
+        want, name = cursor.byte(), cursor.sized()
+        if want > max(Want) or len(name) > MAX_NAME_BYTES:
+            raise FormatError("the request is not understood")
+        return cls(Want(want), bytes_text(name), Spec.read(cursor))
+
+
+def name_digest(name: str) -> str:
+    """Stands in for a name too long for the packet size. No real name holds a NUL."""
+    return "\0" + hashlib.sha256(text_bytes(unicodedata.normalize("NFC", name))).hexdigest()[:16]
+
+
+class Flag(enum.IntFlag):
+    DONE = 1  # the transfer is over
+    UNLESS = 2  # the client already has `picture_id`, and wants only something else
+
+
+class Request(NamedTuple):
+    """Asks for a picture and reports on it. Each one is complete, so any replica can act on any."""
+
+    transfer: bytes
+    serial: int
+    token: bytes
+    query: bytes
+    flags: int = 0
+    picture_id: int = 0
+    start: int = 0  # the first sequence number to send
+    reached: int = 0  # one more than the highest seen
+    lost: int = 0
+    received: int = 0
+    missing: int = 0
+    loss_hint: int = 0  # per cent, plus one
+    idle: float = 0.0  # seconds since the highest sequence number came
+    gap: float = 0.0  # seconds between datagrams that were sent back to back; 0 if unknown
+    rtt: float = 0.0
+
+    def to_bytes(self, padded_to: int = 0) -> bytes:
+        times = (min(round(t * _MICROSECONDS), _MAX_NUMBER) for t in (self.idle, self.gap, self.rtt))
+        counts = (self.start, self.reached, self.lost, self.received, self.missing, self.loss_hint)
+        body = self.transfer + self.picture_id.to_bytes(4) + varint(self.serial, self.flags, *counts, *times)
+        return frame(Kind.REQUEST, (body + sized(self.token) + sized(self.query)).ljust(padded_to - FRAME_BYTES, b"\0"))
+
+
+class Data(NamedTuple):
+    """A packet over UDP, numbered in sending order; or over TCP a piece of the prefix, at that offset."""
+
+    transfer: bytes
+    sequence: int
+    token: bytes
+    payload: bytes
+
+    def to_bytes(self) -> bytes:
+        number = (self.sequence & _MAX_NUMBER).to_bytes(4)
+        return frame(Kind.DATA, b"%b%b%c%b%b" % (self.transfer, number, len(self.token), self.token, self.payload))
+
+
+class Code(enum.IntEnum):
+    TOKEN = 0  # value 1: the picture is not ready, so no packets answer padded requests
+    CODING = 1  # value 1: it will take long enough for a thumbnail to be worth asking for
+    SENDING = 2  # value: the next sequence number, or over TCP the prefix's length
+    SENT = 3  # value: how many packets the single shot had
+    UNCHANGED = 4
+    NOT_FOUND = 16  # this and all above are refusals
+    BAD_PICTURE = 17
+    BAD_REQUEST = 18
+    BUSY = 19
+
+
+class Status(NamedTuple):
+    transfer: bytes
+    serial: int  # of the request that it answers
+    code: int
+    picture_id: int = 0
+    value: int = 0
+    token: bytes = b""
+    text: str = ""
+
+    def to_bytes(self, limit: int = 1 << 16) -> bytes:
+        body = self.transfer + self.picture_id.to_bytes(4) + varint(self.serial, self.code, self.value)
+        body += sized(self.token)
+        return frame(Kind.STATUS, body + text_bytes(self.text)[: max(0, limit - FRAME_BYTES - len(body))])
+
+
+class Problem(enum.IntEnum):
+    VERSION = 0
+    KEY_NEEDED = 1
+    WRONG_KEY = 2
+    NO_KEY = 3
+
+
+class Notice(NamedTuple):
+    """The answer to a datagram that could not be read. Never sealed, and never answered."""
+
+    problem: int
+    echo: bytes  # from the offending datagram, which an off-path forger has not seen
+    version: int = VERSION
+
+    def to_bytes(self) -> bytes:
+        return bytes([MAGIC, self.version << 4 | Kind.NOTICE, self.problem]) + self.echo
+
+
+def echo_of(datagram: bytes) -> bytes:
+    return datagram[2 : 2 + _ECHO_BYTES]
+
+
+def parse_notice(datagram: bytes) -> Notice | None:
+    if len(datagram) == 3 + _ECHO_BYTES and datagram[0] == MAGIC and datagram[1] & 15 == Kind.NOTICE:
+        return Notice(datagram[2], datagram[3:], datagram[1] >> 4)
+    return None
+
+
+def parse_message(datagram: bytes) -> Request | Data | Status:
+    kind, body = unframe(datagram)
+    cursor = Cursor(body)
+    transfer, word = cursor.take(TRANSFER_BYTES), int.from_bytes(cursor.take(4))
+    if kind == Kind.DATA:
+        return Data(transfer, word, _token(cursor), body[cursor.position :])
+    if kind == Kind.STATUS:
+        serial, code, value = cursor.varint(), cursor.varint(), cursor.varint()
+        return Status(transfer, serial, code, word, value, _token(cursor), bytes_text(cursor.rest()))
+    if kind != Kind.REQUEST:
+        raise FormatError("not a message")
+    numbers = [cursor.varint() for _ in range(11)]
+    if max(numbers) > _MAX_NUMBER:
+        raise FormatError("a request with impossible numbers")
+    serial, flags, start, reached, lost, received, missing, hint = numbers[:8]
+    idle, gap, rtt = (number / _MICROSECONDS for number in numbers[8:])
+    token, query = _token(cursor), cursor.sized()
+    return Request(
+        transfer,
+        serial,
+        token,
+        query,
+        flags,
+        word,
+        start,
+        reached,
+        lost,
+        received,
+        missing,
+        hint,
+        idle,
+        gap,
+        rtt,
+    )
+
+
+def _token(cursor: Cursor) -> bytes:
+    token = cursor.take(cursor.byte())
+    if len(token) > TOKEN_BYTES:
+        raise FormatError("a token is too long")
+    return token

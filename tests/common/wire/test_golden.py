@@ -1,0 +1,101 @@
+"""Samples of every released format. They are never regenerated: a change here breaks what users stored."""
+
+import json
+import zlib
+from pathlib import Path
+
+import pytest
+from PIL import Image
+from samples import same
+
+import stillwire
+from stillwire.common.pictures.planes import psnr
+from stillwire.common.protection.erasure import Level
+from stillwire.common.protection.traces import read_recording
+from stillwire.common.schemes.registry import render
+from stillwire.common.spec import SCHEME_OPTIONS, Spec
+from stillwire.common.wire.keys import Opener, Role, read_key
+from stillwire.common.wire.listing import Entry, read_listing
+from stillwire.common.wire.messages import Code, Data, Notice, Query, Request, Status, Want, parse_message, parse_notice
+from stillwire.common.wire.packet import sort_packets
+from stillwire.receiver.album import Album
+
+GOLDEN = Path(__file__).parents[2] / "golden"
+WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}
+QUERY = Query(
+    Want.PICTURE,
+    "café.png",
+    Spec("orb", "descriptions=4", 536, 9, 0.5, 0, False, 640, True, 0.2, 3.0, 0.25, 1.5, 2, True, True),
+)
+MESSAGES = {
+    "request": Request(
+        b"transfer", 300, b"twelve bytes", QUERY.to_bytes(), 0, 0xCAFE, 12, 11, 2, 9, 40, 21, 0.004, 0.0005, 0.3
+    ),
+    "data": Data(b"transfer", 70_000, b"twelve bytes", WIRE["packet"]),
+    "status": Status(b"transfer", 300, Code.NOT_FOUND, 0xCAFE, 7, b"", "no such picture"),
+}
+
+
+def frames(name):
+    data = (GOLDEN / name).read_bytes()
+    return [data[at : at + 128] for at in range(0, len(data), 128)]
+
+
+@pytest.mark.parametrize("name", MESSAGES)
+def test_messages(name):
+    assert MESSAGES[name].to_bytes() == WIRE[name]
+    assert parse_message(WIRE[name]) == MESSAGES[name]
+
+
+def test_notice_listing_prefix_and_sealed_datagram():
+    assert parse_notice(WIRE["notice"]) == Notice(1, b"transfer", 1)
+    assert read_listing(None, WIRE["listing"]) == [Entry("a/café.png", 1234, 1_700_000_000)]
+    assert same(render(None, WIRE["prefix"]).image, Image.open(GOLDEN / "original.png"))
+    assert Opener(read_key(GOLDEN / "v1.key"), Role.CLIENT).open(WIRE["sealed"]) == WIRE["request"]
+
+
+@pytest.mark.parametrize(("name", "count"), [("reed_solomon", 5), ("raptorq", 70)])
+def test_repair_symbols(name, count):
+    data = bytes(n * n % 251 for n in range(8 * count))
+    assert Level(count, 8).symbols(data, 100, 103).tobytes() == WIRE[name]
+
+
+@pytest.mark.parametrize("scheme", SCHEME_OPTIONS)
+def test_packet_files_of_every_scheme(cli, scheme):
+    assert cli("decode", GOLDEN / f"{scheme}-v1.swp", "-o", "a.png", "--no-restore")[0] == 0
+    assert psnr(Image.open(GOLDEN / f"{scheme}-v1.png"), Image.open("a.png")) > 55  # rounding may differ by machine
+
+
+def test_a_sealed_lossless_file_opens_from_its_repair_packets(cli):
+    Path("late").write_bytes(b"".join(frames("sealed-v1.swp")[30:]))
+    status, out, _ = cli("decode", "late", "--key-file", GOLDEN / "v1.key", "--json")
+    assert (status, json.loads(out)["lossless"]) == (0, True)
+    assert same(Image.open("original.png"), Image.open(GOLDEN / "original.png"))
+
+
+def test_a_listeners_file_is_recognised(tmp_path):
+    (tmp_path / "original.png").write_bytes((GOLDEN / "listener-v1.png").read_bytes())
+    (received,) = sort_packets(each[4 : 4 + int.from_bytes(each[2:4])] for each in frames("layered-v1.swp"))
+    assert Album(tmp_path).save(received.identity, render(received), False)[:2] == (tmp_path / "original.png", True)
+
+
+def test_a_probe_result():
+    recording = read_recording(GOLDEN / "probe-v1.jsonl")
+    assert recording.losses == (True, True, False, False, False) * 4
+    assert (recording.channel.loss, recording.channel.burst) == (0.4, 2)
+
+
+def test_later_versions_are_named_not_misread(cli):
+    body = b"\x57\x28" + WIRE["packet"][2:-4]
+    with pytest.raises(stillwire.FormatError, match="wire version 2"):
+        stillwire.decode([body + zlib.crc32(body).to_bytes(4)])
+    Path("later").write_bytes(b"".join(b"S\x02" + each[2:] for each in frames("layered-v1.swp")))
+    assert "format version 2" in cli("decode", "later")[2]
+    Path("key").write_text("stillwire-key-2:" + "0" * 64)
+    assert "version 2 key" in cli("decode", "later", "--key-file", "key")[2]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_key_file_that_passed_through_an_editor(tmp_path, encoding):
+    (tmp_path / "key").write_bytes(f" {(GOLDEN / 'v1.key').read_text().strip()}\r\n\r\n".encode(encoding))
+    assert read_key(tmp_path / "key") == bytes(range(32))
