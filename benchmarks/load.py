@@ -21,8 +21,8 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import run
 from stillwire.common.wire.messages import Query, Request, Want
-from stillwire.receiver.gathering import Gathering, Transport
-from stillwire.receiver.link import Link
+from stillwire.receiver.connection import Link
+from stillwire.receiver.retrieval import Gathering, Transport
 from stillwire.relay import Relay
 
 

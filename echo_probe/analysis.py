@@ -9,7 +9,7 @@ from typing import Any
 
 from stillwire.common.protection.traces import burst_lengths
 from stillwire.common.spec import MAX_LOSS
-from stillwire.echo_probe.ledger import Ledger
+from stillwire.echo_probe.packet_log import Ledger
 
 MAX_INTERLEAVING = 8
 ACCEPTABLE_FAILURE = 0.05

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures.plots import new_figure, save_figure
-from stillwire.echo_probe.ledger import Ledger
+from stillwire.echo_probe.packet_log import Ledger
 from stillwire.echo_probe.tables import Result
 
 _MAX_ROUNDS, _MAX_POINTS, _STRETCHES = 5000, 3000, 40

@@ -15,7 +15,7 @@ from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
 from stillwire.common.protection.traces import PROBE_VERSION
 from stillwire.common.system.files import check_writable, write_errors
 from stillwire.echo_probe.analysis import summarise
-from stillwire.echo_probe.ledger import Ledger
+from stillwire.echo_probe.packet_log import Ledger
 from stillwire.echo_probe.patterns import Pattern
 from stillwire.echo_probe.tables import CSV_COLUMNS, Result, csv_row
 from stillwire.echo_probe.tcp import probe_tcp

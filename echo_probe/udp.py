@@ -10,7 +10,7 @@ from collections.abc import Callable
 from stillwire.common.errors import TransferError, reason
 from stillwire.common.links.address import SocketAddress, udp_socket
 from stillwire.common.system import datagrams
-from stillwire.echo_probe.ledger import Ledger
+from stillwire.echo_probe.packet_log import Ledger
 from stillwire.echo_probe.patterns import Pattern
 
 TICK_SECONDS = 0.1

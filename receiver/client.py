@@ -20,13 +20,13 @@ from stillwire.common.links.address import Endpoint, SocketAddress, is_numeric, 
 from stillwire.common.system.runtime import cancel
 from stillwire.common.wire.listing import Entry, read_listing
 from stillwire.common.wire.messages import MAX_NAME_BYTES, Query, Want
-from stillwire.receiver.complaints import NoAnswer
-from stillwire.receiver.gathering import Gathering, Transport
-from stillwire.receiver.link import Link
+from stillwire.receiver.connection import Link
+from stillwire.receiver.errors import NoAnswer
 from stillwire.receiver.options import Options
-from stillwire.receiver.painter import OnPicture, Painter
+from stillwire.receiver.progressive import OnPicture, Painter
 from stillwire.receiver.renderer import Renderer
 from stillwire.receiver.result import Result, Stats
+from stillwire.receiver.retrieval import Gathering, Transport
 
 log = logging.getLogger("stillwire.receiver")
 

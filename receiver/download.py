@@ -30,7 +30,7 @@ from stillwire.common.wire.messages import (
     name_digest,
 )
 from stillwire.common.wire.packet import Received, parse_packet
-from stillwire.receiver.complaints import refusal_error
+from stillwire.receiver.errors import refusal_error
 
 _FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4
 _FIRST_RETRY, _LONGEST_RETRY = 0.35, 1.0

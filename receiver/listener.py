@@ -20,7 +20,7 @@ from stillwire.common.system.datagrams import MAX_DATAGRAM
 from stillwire.common.wire.frame import is_intact
 from stillwire.common.wire.keys import KeyMismatch, Opener, Role
 from stillwire.common.wire.packet import Identity, Received, parse_packet
-from stillwire.receiver.album import Album
+from stillwire.receiver.output_folder import Album
 from stillwire.receiver.renderer import Renderer
 from stillwire.receiver.viewer import Track, Viewer
 

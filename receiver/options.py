@@ -10,7 +10,7 @@ from stillwire.common.errors import (
 from stillwire.common.protection.traces import planned_channel
 from stillwire.common.spec import Spec
 from stillwire.common.wire.keys import read_key
-from stillwire.receiver.gathering import Transport
+from stillwire.receiver.retrieval import Transport
 
 MODES = ("udp", "hybrid", "tcp")
 _DEFAULT_TCP_SHARE, _DEFAULT_ALPHA = 0.5, 1.2

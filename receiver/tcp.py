@@ -21,8 +21,8 @@ from stillwire.common.wire.messages import (
     parse_message,
     parse_notice,
 )
-from stillwire.receiver.complaints import NoAnswer, notice_error, refusal_error
 from stillwire.receiver.download import MAX_PICTURE_CHANGES, fitted
+from stillwire.receiver.errors import NoAnswer, notice_error, refusal_error
 
 _RECONNECT_PAUSE = 0.25
 

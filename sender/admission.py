@@ -7,7 +7,7 @@ from functools import lru_cache
 from stillwire.common.links.address import SocketAddress
 from stillwire.common.rate_limit import Bucket, Buckets
 from stillwire.common.wire.messages import Code
-from stillwire.sender.coded import Coded, Refusal
+from stillwire.sender.prepared import Coded, Refusal
 from stillwire.sender.settings import Settings
 
 _EVERYONE = ""

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Hashable
 
-from stillwire.sender.coded import Coded
+from stillwire.sender.prepared import Coded
 
 
 class Cache:

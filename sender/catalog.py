@@ -18,9 +18,9 @@ from stillwire.common.wire.listing import Entry
 from stillwire.common.wire.messages import Code, Query, Want, name_digest
 from stillwire.sender.admission import Usage, busy
 from stillwire.sender.cache import Cache
-from stillwire.sender.coded import Coded, Pending, Refusal
 from stillwire.sender.jobs import Order, Pool, Unsettled, code_entries, code_file, code_frame
 from stillwire.sender.library import Library, Version
+from stillwire.sender.prepared import Coded, Pending, Refusal
 from stillwire.sender.settings import Settings
 
 log = logging.getLogger("stillwire.sender")

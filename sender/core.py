@@ -29,9 +29,9 @@ from stillwire.common.wire.messages import (
     Status,
 )
 from stillwire.sender.admission import Admission
-from stillwire.sender.coded import Coded, Pending, Refusal, Source
-from stillwire.sender.gate import Gate
-from stillwire.sender.path import Path
+from stillwire.sender.pacer import Path
+from stillwire.sender.prepared import Coded, Pending, Refusal, Source
+from stillwire.sender.request_reader import Gate
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import LIFETIME, Tokens
 from stillwire.sender.transfer import Peer, Transfer

@@ -18,9 +18,9 @@ from stillwire.common.system import datagrams
 from stillwire.common.wire.keys import KeyFile, derive, read_key, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
 from stillwire.sender.catalog import Catalog, Frame
-from stillwire.sender.coded import Coded, Pending, Refusal
 from stillwire.sender.core import SenderCore
 from stillwire.sender.library import Library
+from stillwire.sender.prepared import Coded, Pending, Refusal
 from stillwire.sender.settings import Settings
 from stillwire.sender.tcp import TcpService
 from stillwire.sender.tokens import Tokens

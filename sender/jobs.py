@@ -17,8 +17,8 @@ from stillwire.common.system.files import being_written
 from stillwire.common.system.worker import Worker
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.listing import Entry, code_listing
-from stillwire.sender.coded import Coded
 from stillwire.sender.library import Version, open_inside
+from stillwire.sender.prepared import Coded
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from stillwire.common.wire.keys import Role, Sealer
 from stillwire.common.wire.messages import Code, Data, Notice, Request, Status
 from stillwire.sender.admission import Usage
 from stillwire.sender.catalog import Catalog, Job
-from stillwire.sender.coded import Coded, Refusal
 from stillwire.sender.core import SenderCore
+from stillwire.sender.prepared import Coded, Refusal
 from stillwire.sender.settings import Settings
 
 _PIECE_BYTES = 1400  # about a segment, so that a stalled stream shows all that came

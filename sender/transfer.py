@@ -7,8 +7,8 @@ from typing import NamedTuple
 from stillwire.common.links.address import SocketAddress
 from stillwire.common.system.datagrams import Ancillary
 from stillwire.common.wire.messages import Request
-from stillwire.sender.coded import Coded, Pending, Refusal
 from stillwire.sender.congestion import Controller
+from stillwire.sender.prepared import Coded, Pending, Refusal
 
 _PRIOR_LOSS, _PRIOR_PACKETS, _HINT_PACKETS = 0.15, 4, 40
 _MAX_LOSS = 0.8

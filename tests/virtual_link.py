@@ -17,8 +17,8 @@ from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
 from stillwire.common.wire.packet import Coding
 from stillwire.receiver.download import Download, Route
-from stillwire.sender.coded import Coded
 from stillwire.sender.core import SenderCore
+from stillwire.sender.prepared import Coded
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import Tokens
 from stillwire.sender.transfer import Peer

@@ -14,7 +14,7 @@ from stillwire.common.errors import UsageError
 from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.echo_probe import patterns, tables
-from stillwire.echo_probe.ledger import MIN_SIZE, Ledger
+from stillwire.echo_probe.packet_log import MIN_SIZE, Ledger
 from stillwire.echo_probe.plot import Plot
 from stillwire.echo_probe.study import Log, Study, parse_host
 from stillwire.echo_probe.tunnel import Tun

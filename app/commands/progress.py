@@ -12,7 +12,7 @@ from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.messages import Want
 from stillwire.receiver.client import Watcher
-from stillwire.receiver.gathering import Gathering
+from stillwire.receiver.retrieval import Gathering
 from stillwire.receiver.viewer import Track, Viewer
 
 _BAR_WIDTH, _REDRAW_SECONDS = 24, 0.1

@@ -14,7 +14,7 @@ from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import Spec
 from stillwire.common.wire.packet import parse_packet, sort_packets
 from stillwire.receiver import listener
-from stillwire.receiver.album import Album
+from stillwire.receiver.output_folder import Album
 
 
 def packets_of(image, name="cam.png"):

@@ -18,7 +18,7 @@ from stillwire.common.wire.keys import Opener, Role, read_key
 from stillwire.common.wire.listing import Entry, read_listing
 from stillwire.common.wire.messages import Code, Data, Notice, Query, Request, Status, Want, parse_message, parse_notice
 from stillwire.common.wire.packet import sort_packets
-from stillwire.receiver.album import Album
+from stillwire.receiver.output_folder import Album
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}

@@ -11,8 +11,8 @@ from dataclasses import replace
 from stillwire.common.errors import FormatError, ImageError, NothingToShowError
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.pictures.restoration import OutOfTime
-from stillwire.receiver.gathering import Gathering
 from stillwire.receiver.renderer import Renderer
+from stillwire.receiver.retrieval import Gathering
 
 _MIN_PAUSE = 0.03
 

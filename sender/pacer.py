@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterator
 
-from stillwire.sender.coded import Coded
 from stillwire.sender.congestion import START_BURST, START_GAP, Controller
+from stillwire.sender.prepared import Coded
 from stillwire.sender.settings import Settings
 from stillwire.sender.transfer import Transfer
 

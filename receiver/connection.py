@@ -19,8 +19,8 @@ from stillwire.common.wire.messages import (
     parse_message,
     parse_notice,
 )
-from stillwire.receiver.complaints import NoAnswer, notice_error
 from stillwire.receiver.download import Download, Route
+from stillwire.receiver.errors import NoAnswer, notice_error
 from stillwire.receiver.tcp import TcpLink
 
 _READS_IN_A_ROW = 256

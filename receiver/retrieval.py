@@ -12,9 +12,9 @@ from stillwire.common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
 from stillwire.common.system.runtime import cancel
 from stillwire.common.wire.messages import Query, Want
 from stillwire.common.wire.packet import Received
-from stillwire.receiver.complaints import NoAnswer
+from stillwire.receiver.connection import Link
 from stillwire.receiver.download import Download
-from stillwire.receiver.link import Link
+from stillwire.receiver.errors import NoAnswer
 from stillwire.receiver.tcp import Prefix
 
 log = logging.getLogger("stillwire.receiver")
