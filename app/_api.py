@@ -14,7 +14,7 @@ from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.wire.packet import sort_packets
-from stillwire.receiver.client import Client, Watcher
+from stillwire.receiver.client import Client, Observer
 from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
 from stillwire.sender.daemon import Sender
@@ -90,19 +90,19 @@ async def fetch(target: str, *, on_update: OnUpdate | None = None, **options: An
     """
     endpoint, name = parse_target(target)
     async with Client(endpoint, Options.from_keywords(**options)) as client:
-        return await client.fetch(name, _watcher(on_update))
+        return await client.fetch(name, _observer(on_update))
 
 
 async def follow(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> AsyncIterator[Result]:
     """Yield the newest picture of "HOST[:PORT]/FOLDER", or of a published name, each time it changes."""
     endpoint, name = parse_target(target)
     async with Client(endpoint, Options.from_keywords(**options)) as client:
-        async for result in client.follow(name, _watcher(on_update)):
+        async for result in client.follow(name, _observer(on_update)):
             yield result
 
 
-def _watcher(on_update: OnUpdate | None) -> Watcher:
-    return Watcher(on_picture=(lambda rendered: on_update(rendered.image)) if on_update else None)
+def _observer(on_update: OnUpdate | None) -> Observer:
+    return Observer(on_picture=(lambda rendered: on_update(rendered.image)) if on_update else None)
 
 
 def _check_options(options: dict[str, Any]) -> None:

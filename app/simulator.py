@@ -20,7 +20,7 @@ from stillwire.common.wire.packet import sort_packets
 _LOW_PERCENTILE = 5
 
 
-class Damage(Protocol):
+class Impairment(Protocol):
     """What a link does. For one trial number it does the same to every scheme."""
 
     @property
@@ -112,12 +112,12 @@ def flat_picture(original: Image.Image) -> Image.Image:
 
 
 def simulate(
-    original: Image.Image, packets: list[bytes], damage: Damage, trials: int, seed: int, restore: bool
+    original: Image.Image, packets: list[bytes], impairment: Impairment, trials: int, seed: int, restore: bool
 ) -> Outcome:
     flat, intact = flat_picture(original), set(packets)
 
     def picture(trial: int) -> Image.Image:
-        for received in sort_packets(damage.apply(packets, seed, trial, trials)):
+        for received in sort_packets(impairment.apply(packets, seed, trial, trials)):
             try:
                 return render(received, restore_by=math.inf if restore else None).image
             except NothingToShowError:
@@ -127,7 +127,7 @@ def simulate(
     scores: dict[frozenset[int] | None, tuple[float, bool]] = {}
     results, arrived = [], 0
     for trial in range(trials):
-        survivors = damage.apply(packets, seed, trial, trials)
+        survivors = impairment.apply(packets, seed, trial, trials)
         arrived += sum(packet in intact for packet in survivors)
         received = next(iter(sort_packets(survivors)), None)
         # Every subset that completes the picture gives the same one.

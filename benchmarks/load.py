@@ -21,8 +21,8 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import run
 from stillwire.common.wire.messages import Query, Request, Want
-from stillwire.receiver.connection import Link
-from stillwire.receiver.retrieval import Gathering, Transport
+from stillwire.receiver.connection import Connection
+from stillwire.receiver.retrieval import Retrieval, Transport
 from stillwire.relay import Relay
 
 
@@ -34,11 +34,11 @@ async def pixels(port, name="photo.png", **options):
 async def transfer(port, name):
     """From a new socket to the last packet, with no decoding. Returns the seconds it took."""
     started = time.perf_counter()
-    link = Link(Endpoint("127.0.0.1", port), socket.AF_INET, ("127.0.0.1", port), None)
-    gathering = Gathering(link, Query(Want.PICTURE, name, Spec()), Transport("udp"))
-    await gathering.run()
-    link.close()
-    assert not gathering.received.missing
+    connection = Connection(Endpoint("127.0.0.1", port), socket.AF_INET, ("127.0.0.1", port), None)
+    retrieval = Retrieval(connection, Query(Want.PICTURE, name, Spec()), Transport("udp"))
+    await retrieval.run()
+    connection.close()
+    assert not retrieval.received.missing
     return time.perf_counter() - started
 
 
@@ -100,7 +100,7 @@ async def processor_time(sender):
     target("sender CPU over a bare uvloop loop sending the same bursts", ours / theirs, "<=", 10)
 
 
-async def junk_and_strangers(sender, right):
+async def junk_and_amplification(sender, right):
     rng, query = random.Random(0), Query(Want.PICTURE, "photo.png", Spec()).to_bytes()
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.connect(("127.0.0.1", sender.port))
@@ -127,7 +127,7 @@ async def measure(sender):
     await many_in_a_row(sender)
     await while_coding(sender)
     await processor_time(sender)
-    await junk_and_strangers(sender, right)
+    await junk_and_amplification(sender, right)
 
 
 def main():

@@ -91,9 +91,9 @@ class Spec:
             (self.scheme == "layered" or not self.lossless, "only the layered scheme can be lossless"),
             (self.scheme != "layered" or self.copies == 1, "copies is for the papers' schemes, not layered"),
         )
-        for holds, complaint in rules:
+        for holds, problem in rules:
             if not holds:
-                raise UsageError(complaint)
+                raise UsageError(problem)
 
     @classmethod
     def from_keywords(cls, **given: Any) -> "Spec":

@@ -9,7 +9,7 @@ from typing import Any
 
 from stillwire.common.protection.traces import burst_lengths
 from stillwire.common.spec import MAX_LOSS
-from stillwire.echo_probe.packet_log import Ledger
+from stillwire.echo_probe.packet_log import PacketLog
 
 MAX_INTERLEAVING = 8
 ACCEPTABLE_FAILURE = 0.05
@@ -67,22 +67,22 @@ def delay_figures(delays: Sequence[float]) -> tuple[dict[str, float] | None, flo
     return {name: _ms(value) for name, value in spread.items()}, jitter
 
 
-def summarise(ledger: Ledger) -> dict[str, Any]:
-    losses = ledger.losses
+def summarise(packets: PacketLog) -> dict[str, Any]:
+    losses = packets.losses
     sent, lost, bursts = len(losses), sum(losses), burst_lengths(losses)
     loss, mean_burst = lost / sent, lost / len(bursts) if bursts else 0.0
     failures = {factor: unrecoverable(losses, factor) for factor in range(1, MAX_INTERLEAVING + 1)}
     fail, recover = transition_chances(losses)
-    rtt, jitter = delay_figures([rtt for rtt in ledger.rtts if not math.isnan(rtt)])
+    rtt, jitter = delay_figures([rtt for rtt in packets.rtts if not math.isnan(rtt)])
     factor = next((i for i, count in failures.items() if i <= sent and count / sent < ACCEPTABLE_FAILURE), None)
     return {
         "sent": sent,
         "received": sent - lost,
         "lost": lost,
-        "duplicated": ledger.duplicated,
-        "reordered": ledger.reordered,
-        "late": ledger.late,
-        "corrupted": ledger.corrupted,
+        "duplicated": packets.duplicated,
+        "reordered": packets.reordered,
+        "late": packets.late,
+        "corrupted": packets.corrupted,
         "loss": loss,
         "loss_interval": list(loss_interval(losses)),
         "mean_burst": mean_burst,
@@ -93,11 +93,11 @@ def summarise(ledger: Ledger) -> dict[str, Any]:
         "rtt_ms": rtt,
         "jitter_ms": jitter,
         "timer_error_ms": {
-            "mean": _ms(statistics.fmean(ledger.timer_errors)),
-            "max": _ms(max(ledger.timer_errors)),
+            "mean": _ms(statistics.fmean(packets.timer_errors)),
+            "max": _ms(max(packets.timer_errors)),
         },
-        "local_drops": ledger.buffer_drops,
-        "send_errors": ledger.send_errors,
+        "local_drops": packets.buffer_drops,
+        "send_errors": packets.send_errors,
         "advice": {
             "interleaving": factor,
             "loss": round(min(loss, MAX_LOSS), 3),

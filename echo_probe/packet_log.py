@@ -9,7 +9,7 @@ MIN_SIZE = 16
 _RUN_BYTES = 8
 
 
-class Ledger:
+class PacketLog:
     """A packet is received if an intact echo comes within `timeout`. All others are lost."""
 
     def __init__(self, size: int, timeout: float) -> None:

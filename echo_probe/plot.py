@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures.plots import new_figure, save_figure
-from stillwire.echo_probe.packet_log import Ledger
+from stillwire.echo_probe.packet_log import PacketLog
 from stillwire.echo_probe.tables import Result
 
 _MAX_ROUNDS, _MAX_POINTS, _STRETCHES = 5000, 3000, 40
@@ -29,21 +29,21 @@ class Plot:
         self._series: dict[str, _Series] = {}
         self._start: float | None = None
 
-    def add(self, result: Result, ledger: Ledger) -> None:
+    def add(self, result: Result, packets: PacketLog) -> None:
         series = self._series.setdefault(f"{Endpoint(result['host'], result['port'])} {result['pattern']}", _Series())
-        first = ledger.sent_at[0]
+        first = packets.sent_at[0]
         self._start = self._start or first
         series.rounds.append(
             (first - self._start, 100 * result["loss"], (result["rtt_ms"] or {}).get("median", math.nan))
         )
         series.bursts.update({int(length): count for length, count in result["burst_lengths"].items()})
-        losses, stretch = ledger.losses, max(10, ledger.sent // _STRETCHES)
-        pieces = [(at, losses[at : at + stretch]) for at in range(0, ledger.sent, stretch)]
+        losses, stretch = packets.losses, max(10, packets.sent // _STRETCHES)
+        pieces = [(at, losses[at : at + stretch]) for at in range(0, packets.sent, stretch)]
         series.losses = [
-            (ledger.sent_at[at + len(piece) // 2] - first, 100 * sum(piece) / len(piece)) for at, piece in pieces
+            (packets.sent_at[at + len(piece) // 2] - first, 100 * sum(piece) / len(piece)) for at, piece in pieces
         ]
-        shown = range(0, ledger.sent, max(1, ledger.sent // _MAX_POINTS))
-        series.delays = [(ledger.sent_at[at] - first, 1000 * ledger.rtts[at]) for at in shown]
+        shown = range(0, packets.sent, max(1, packets.sent // _MAX_POINTS))
+        series.delays = [(packets.sent_at[at] - first, 1000 * packets.rtts[at]) for at in shown]
 
     def save(self, path: Path) -> None:
         if not self._series:

@@ -15,7 +15,7 @@ from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
 from stillwire.common.protection.traces import PROBE_VERSION
 from stillwire.common.system.files import check_writable, write_errors
 from stillwire.echo_probe.analysis import summarise
-from stillwire.echo_probe.packet_log import Ledger
+from stillwire.echo_probe.packet_log import PacketLog
 from stillwire.echo_probe.patterns import Pattern
 from stillwire.echo_probe.tables import CSV_COLUMNS, Result, csv_row
 from stillwire.echo_probe.tcp import probe_tcp
@@ -37,9 +37,9 @@ class Study:
     tcp: bool
     tun: Tun | None
     stop: threading.Event
-    on_tick: Callable[[Endpoint, Ledger], None]
+    on_tick: Callable[[Endpoint, PacketLog], None]
 
-    def measure(self, host: Endpoint, pattern: Pattern, number: int) -> tuple[Result, Ledger | None]:
+    def measure(self, host: Endpoint, pattern: Pattern, number: int) -> tuple[Result, PacketLog | None]:
         """A host that cannot be measured gives a result with "error"."""
         result: Result = {
             "version": PROBE_VERSION,
@@ -62,29 +62,29 @@ class Study:
                 "error": str(error),
             }, None
 
-    def _measure(self, host: Endpoint, pattern: Pattern, result: Result) -> tuple[Result, Ledger]:
+    def _measure(self, host: Endpoint, pattern: Pattern, result: Result) -> tuple[Result, PacketLog]:
         for family, address in resolve(host):
             with connected(family, address) as udp:
-                ledger, problem = probe_udp(
+                packets, problem = probe_udp(
                     udp, pattern, self.timeout, self.stop, lambda each: self.on_tick(host, each)
                 )
-            if ledger.received or not problem:
+            if packets.received or not problem:
                 break
-        if not ledger.sent:
+        if not packets.sent:
             raise TransferError(problem or "interrupted before any echo could come")
-        result |= summarise(ledger)
+        result |= summarise(packets)
         if self.stop.is_set():
             result["interrupted"] = True
-        if not ledger.received:
-            late = f"{ledger.late} echoes came after --timeout" if ledger.late else None
-            damaged = f"{ledger.corrupted} replies came, but none was an echo" if ledger.corrupted else None
+        if not packets.received:
+            late = f"{packets.late} echoes came after --timeout" if packets.late else None
+            damaged = f"{packets.corrupted} replies came, but none was an echo" if packets.corrupted else None
             result["error"] = problem or late or damaged or "no echo came back"
-        if self.tcp and not self.stop.is_set() and (ledger.received or problem):
+        if self.tcp and not self.stop.is_set() and (packets.received or problem):
             result["tcp"] = probe_tcp(family, address, pattern, self.stop)
-        if self.tun and ledger.received and not self.stop.is_set():
+        if self.tun and packets.received and not self.stop.is_set():
             with connected(family, address) as udp:
                 result["tcp_in_udp"] = probe_tunnel(self.tun, udp, pattern, self.stop)
-        return result, ledger
+        return result, packets
 
 
 class Log:
@@ -100,13 +100,13 @@ class Log:
                     if file.read(len(start)) != start.encode():
                         raise StillwireError(f"{path} exists and holds something else, so it is left alone")
 
-    def append(self, result: Result, ledger: Ledger | None) -> None:
+    def append(self, result: Result, packets: PacketLog | None) -> None:
         text = io.StringIO()
         with write_errors(self._path):
             if self._as_csv:
                 csv.writer(text).writerows([*([] if self._has_content() else [CSV_COLUMNS]), csv_row(result)])
             else:
-                trace = {"trace": "".join("01"[lost] for lost in ledger.losses)} if ledger else {}
+                trace = {"trace": "".join("01"[lost] for lost in packets.losses)} if packets else {}
                 print(json.dumps(result | trace), file=text)
             with open(self._path, "a", encoding="utf-8", newline="") as file:
                 file.write(text.getvalue())

@@ -21,7 +21,7 @@ from stillwire.common.wire.messages import (
 )
 from stillwire.receiver.download import Download, Route
 from stillwire.receiver.errors import NoAnswer, notice_error
-from stillwire.receiver.tcp import TcpLink
+from stillwire.receiver.tcp import TcpClient
 
 _READS_IN_A_ROW = 256
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows
@@ -39,12 +39,12 @@ class _Running:
     timer_due: float = 0.0
 
 
-class Link:
+class Connection:
     def __init__(self, endpoint: Endpoint, family: int, address: SocketAddress, key: bytes | None) -> None:
         self.endpoint, self.route, self.junk = endpoint, Route(), 0
         self.seal_bytes = seal_overhead(key)
         self.heard = asyncio.Event()
-        self.tcp = TcpLink(endpoint, address, key)
+        self.tcp = TcpClient(endpoint, address, key)
         self._family, self._address, self._key = family, address, key
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self._loop = asyncio.get_running_loop()
@@ -71,7 +71,7 @@ class Link:
             del self._running[download.id]
             if running.timer:
                 running.timer.cancel()
-            self._send(download.farewell())
+            self._send(download.closing_requests())
 
     def _socket(self) -> socket.socket:
         if self._udp is None:

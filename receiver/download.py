@@ -99,7 +99,7 @@ class Download:
         self._shot = self._arrivals = self._changes = 0
         self._reached_at, self._last_arrival, self._last_place = now, now, math.inf
         self._pause = _FIRST_RETRY if not route.token else _FIRST_REPEAT
-        self._starved: list[int] = []  # how far the sender had got at each status since the last packet
+        self._sent_unseen: list[int] = []  # how far the sender had got at each status since the last packet
 
     @property
     def packets_received(self) -> int:
@@ -136,7 +136,7 @@ class Download:
         self.heard_at = now
         self._sequences.add(sequence)
         self.bytes_received += len(message.payload)
-        self._starved.clear()
+        self._sent_unseen.clear()
         self._waiting = False
         if sequence >= self._reached:
             self._reached, self._reached_at = sequence + 1, now
@@ -153,7 +153,7 @@ class Download:
             return []
         if not self.route.token:
             self.due, self._pause = now + self._pause, min(1.3 * self._pause, _LONGEST_RETRY)
-            return self._volley(now)
+            return self._first_requests(now)
         gap = min(self.route.gap, 5.0)
         # Soon after the last word, silence is likelier a burst of losses than an outage.
         eager = now - (self.heard_at or -math.inf) < _EAGER_SECONDS and not self._waiting
@@ -174,13 +174,13 @@ class Download:
         )
         return [request.to_bytes()]
 
-    def farewell(self) -> list[bytes]:
+    def closing_requests(self) -> list[bytes]:
         """Twice, since the sender goes on a little if neither arrives."""
         self.finished = True
         done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE).to_bytes()
         return [done, done] if self.route.token else []
 
-    def _volley(self, now: float) -> list[bytes]:
+    def _first_requests(self, now: float) -> list[bytes]:
         """Small requests that get through anywhere, and padded ones that each earn three packets."""
         requests = []
         for _ in range(_LATER_SMALL_COPIES if self._copies else 1):
@@ -213,7 +213,7 @@ class Download:
             self.slow |= bool(status.value)
             self._waiting = not self._sequences
         elif status.code == Code.SENDING:
-            self._on_starved(status.value)
+            self._on_sending(status.value)
         elif status.code == Code.SENT:
             self._shot, self.finished = status.value, True
             self.too_large = not self._sequences and status.value >= 8
@@ -222,13 +222,13 @@ class Download:
         elif status.code >= Code.NOT_FOUND:
             self._fail(refusal_error(status))
 
-    def _on_starved(self, sent_until: int) -> None:
-        self._starved.append(sent_until)
-        if len(self._starved) > 64:
-            del self._starved[1]
+    def _on_sending(self, sent_until: int) -> None:
+        self._sent_unseen.append(sent_until)
+        if len(self._sent_unseen) > 64:
+            del self._sent_unseen[1]
         statuses, packets = (8, 24) if self._sequences else (5, 16)
-        since = self._starved[0] if self._sequences else self._start
-        if len(self._starved) >= statuses and sent_until - since >= packets:
+        since = self._sent_unseen[0] if self._sequences else self._start
+        if len(self._sent_unseen) >= statuses and sent_until - since >= packets:
             self.too_large = self.finished = True
 
     def _take_token(self, token: bytes, rtt: float) -> None:

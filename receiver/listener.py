@@ -20,9 +20,9 @@ from stillwire.common.system.datagrams import MAX_DATAGRAM
 from stillwire.common.wire.frame import is_intact
 from stillwire.common.wire.keys import KeyMismatch, Opener, Role
 from stillwire.common.wire.packet import Identity, Received, parse_packet
-from stillwire.receiver.output_folder import Album
+from stillwire.receiver.output_folder import OutputFolder
 from stillwire.receiver.renderer import Renderer
-from stillwire.receiver.viewer import Track, Viewer
+from stillwire.receiver.viewer import Timeline, Viewer
 
 log = logging.getLogger("stillwire.receiver")
 
@@ -30,7 +30,7 @@ MAX_PICTURES, MAX_BYTES = 256, 512 << 20
 _PACKET_OVERHEAD = 128  # what Python spends on holding one
 _REMEMBERED = 8192
 _READS_IN_A_ROW = 256
-_REPAINT_SECONDS, _QUIET_SECONDS, _TICK_SECONDS = 0.25, 1.5, 0.03
+_DECODE_PAUSE, _QUIET_SECONDS, _TICK_SECONDS = 0.25, 1.5, 0.03
 _BACKLOG = 4  # with more pictures than this waiting, restoration is skipped
 
 
@@ -38,19 +38,19 @@ _BACKLOG = 4  # with more pictures than this waiting, restoration is skipped
 class Incoming:
     received: Received
     heard_at: float
-    painted_packets: int = 0
-    next_paint: float = 0.0
+    decoded_packets: int = 0
+    next_decode: float = 0.0
     restored: bool = False
     path: Path | None = None
     name: str = ""
     complete: bool = False
     saves: int = 0
     notes: list[str] = field(default_factory=list)
-    track: Track | None = None
+    timeline: Timeline | None = None
 
     @property
     def has_news(self) -> bool:
-        return len(self.received.payloads) > self.painted_packets
+        return len(self.received.payloads) > self.decoded_packets
 
 
 def listening_socket(endpoint: Endpoint, interface: str | None) -> socket.socket:
@@ -90,7 +90,7 @@ class Listener:
         self.on_packet: Callable[[bytes], None] | None = None
         self.on_saved: Callable[[Incoming], None] = lambda incoming: None
         self.pictures: OrderedDict[Identity, Incoming] = OrderedDict()
-        self._udp, self._album, self._restore, self._viewer = udp, Album(folder), restore, viewer
+        self._udp, self._output, self._restore, self._viewer = udp, OutputFolder(folder), restore, viewer
         self._opener = Opener(key, Role.ONE_WAY)
         self._renderer = Renderer()
         self._done: OrderedDict[Identity, None] = OrderedDict()
@@ -105,12 +105,12 @@ class Listener:
             while not stop.is_set():
                 now = time.monotonic()
                 if due := [incoming for incoming in self.pictures.values() if self._is_due(incoming, now)]:
-                    await self._paint(min(due, key=lambda incoming: incoming.next_paint), len(due) <= _BACKLOG)
+                    await self._decode(min(due, key=lambda incoming: incoming.next_decode), len(due) <= _BACKLOG)
                 else:
                     await asyncio.sleep(_TICK_SECONDS)
             loop.remove_reader(self._udp)
             for incoming in [each for each in self.pictures.values() if each.has_news]:
-                await self._paint(incoming, False)
+                await self._decode(incoming, False)
         finally:
             loop.remove_reader(self._udp)
             self._renderer.close()
@@ -128,7 +128,7 @@ class Listener:
         if identity in self._done:
             return
         if identity not in self.pictures:
-            self.pictures[identity] = Incoming(Received(identity), now, next_paint=now)
+            self.pictures[identity] = Incoming(Received(identity), now, next_decode=now)
         incoming = self.pictures[identity]
         if incoming.received.add(packet):
             incoming.heard_at = now
@@ -148,17 +148,17 @@ class Listener:
 
     def _is_due(self, incoming: Incoming, now: float) -> bool:
         if incoming.has_news:
-            return now >= incoming.next_paint or not incoming.received.missing
+            return now >= incoming.next_decode or not incoming.received.missing
         return (
             self._restore and bool(incoming.path) and not incoming.restored and now - incoming.heard_at > _QUIET_SECONDS
         )
 
-    async def _paint(self, incoming: Incoming, unhurried: bool) -> None:
+    async def _decode(self, incoming: Incoming, unhurried: bool) -> None:
         received, started = incoming.received, time.monotonic()
         settled = not received.missing or not incoming.has_news
         # Once restored, always: a plain picture with one more packet would look worse.
         restoring = self._restore and (incoming.restored or (settled and unhurried) or not incoming.has_news)
-        incoming.painted_packets, incoming.restored = len(received.payloads), restoring
+        incoming.decoded_packets, incoming.restored = len(received.payloads), restoring
         try:
             rendered = await self._renderer.render(received)
             if restoring and not rendered.descriptor.pixel_hash:
@@ -171,21 +171,21 @@ class Listener:
             self._forget(incoming)
         except StillwireError as error:  # a full disk may clear; the packets are kept
             self._warn_once(str(error))
-            incoming.painted_packets, incoming.next_paint = 0, time.monotonic() + _QUIET_SECONDS
-            await asyncio.sleep(_REPAINT_SECONDS)
+            incoming.decoded_packets, incoming.next_decode = 0, time.monotonic() + _QUIET_SECONDS
+            await asyncio.sleep(_DECODE_PAUSE)
         else:
             ended = time.monotonic()
-            incoming.next_paint = ended + max(_REPAINT_SECONDS, ended - started)
+            incoming.next_decode = ended + max(_DECODE_PAUSE, ended - started)
 
     async def _save(self, incoming: Incoming, rendered: Rendered) -> None:
         identity = incoming.received.identity
-        path, better, notes = await asyncio.to_thread(self._album.save, identity, rendered, incoming.restored)
+        path, better, notes = await asyncio.to_thread(self._output.save, identity, rendered, incoming.restored)
         incoming.path, incoming.complete, incoming.name = path, rendered.complete, rendered.descriptor.name
         incoming.notes = rendered.descriptor.notes + notes
-        if self._viewer and (better or not incoming.track):
-            incoming.track = incoming.track or Track(path.name, lambda: incoming.received)
-            self._viewer.add(incoming.track)
-            await incoming.track.show(rendered)
+        if self._viewer and (better or not incoming.timeline):
+            incoming.timeline = incoming.timeline or Timeline(path.name, lambda: incoming.received)
+            self._viewer.add(incoming.timeline)
+            await incoming.timeline.show(rendered)
         if better or rendered.complete:
             incoming.saves += 1
             self.on_saved(incoming)
@@ -200,8 +200,8 @@ class Listener:
         if self.pictures.get(received.identity) is incoming:
             del self.pictures[received.identity]
             self._bytes -= received.size + _PACKET_OVERHEAD * len(received.payloads)
-        if incoming.track:
-            incoming.track.finish(incoming.notes)
+        if incoming.timeline:
+            incoming.timeline.finish(incoming.notes)
 
     def _warn_once(self, text: str) -> None:
         if text not in self._warned and len(self._warned) < 64:

@@ -6,6 +6,7 @@ across restarts too.
 
 import hashlib
 from pathlib import Path
+from typing import NamedTuple
 
 from PIL import Image
 
@@ -17,18 +18,29 @@ from stillwire.common.wire.packet import Identity
 _CHUNK = "Stillwire"
 _MARK_VERSION = "1"
 
-Quality = tuple[int, int, int]  # complete, coded bytes, restored
+
+class Quality(NamedTuple):
+    """Greater is better."""
+
+    complete: int
+    coded_bytes: int
+    restored: int
 
 
-class Album:
+class Kept(NamedTuple):
+    path: Path
+    improved: bool  # this copy was better than the one there
+    notes: list[str]  # what PNG dropped
+
+
+class OutputFolder:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def save(self, identity: Identity, rendered: Rendered, restored: bool) -> tuple[Path, bool, list[str]]:
-        """Where the picture is, whether this copy was better than the one there, and what PNG dropped."""
+    def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
         described = f"{tuple(identity[:3])} {tuple(identity.first)} {identity.payload_bytes}".encode()
         fingerprint = hashlib.sha256(described + rendered.descriptor.to_bytes()).hexdigest()[:32]
-        quality = (int(rendered.complete), rendered.coded_bytes, int(restored))
+        quality = Quality(int(rendered.complete), rendered.coded_bytes, int(restored))
         plain = (self._folder / image_out.file_name(rendered.descriptor.name, rendered)).with_suffix(".png")
         tagged = plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")
         places = [plain, tagged]
@@ -36,14 +48,14 @@ class Album:
             places.append(tagged.with_stem(f"{tagged.stem}-{len(places)}"))
         path, held = next(((p, q) for p in places if (q := _quality_in(p, fingerprint))), (None, None))
         if path and held and held >= quality:
-            return path, False, []
+            return Kept(path, False, [])
         mark = " ".join(map(str, (_MARK_VERSION, fingerprint, *quality)))
         data, notes = image_out.file_bytes(rendered, plain, {_CHUNK: mark})
         if path is None:
-            return write_new(tagged if plain.exists() or plain.is_symlink() else plain, data), True, notes
+            return Kept(write_new(tagged if plain.exists() or plain.is_symlink() else plain, data), True, notes)
         with atomic(path) as file:
             file.write(data)
-        return path, True, notes
+        return Kept(path, True, notes)
 
 
 def _quality_in(path: Path, fingerprint: str) -> Quality | None:
@@ -52,7 +64,7 @@ def _quality_in(path: Path, fingerprint: str) -> Quality | None:
         with Image.open(path, formats=["PNG"]) as image:
             version, theirs, complete, coded_bytes, restored = str(image.info.get(_CHUNK)).split()
         return (
-            (int(complete), int(coded_bytes), int(restored))
+            Quality(int(complete), int(coded_bytes), int(restored))
             if (version, theirs) == (_MARK_VERSION, fingerprint)
             else None
         )

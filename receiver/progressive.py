@@ -1,4 +1,4 @@
-"""Turning what has been gathered into ever better pictures."""
+"""Turning what has arrived into ever better pictures."""
 
 import asyncio
 import inspect
@@ -12,7 +12,7 @@ from stillwire.common.errors import FormatError, ImageError, NothingToShowError
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.pictures.restoration import OutOfTime
 from stillwire.receiver.renderer import Renderer
-from stillwire.receiver.retrieval import Gathering
+from stillwire.receiver.retrieval import Retrieval
 
 _MIN_PAUSE = 0.03
 
@@ -21,30 +21,30 @@ OnPicture = Callable[[Rendered], object]
 
 _MAX_PREVIEWS_AT_ONCE = 2
 _BUSY_PAUSE = 0.1
-_previewing: set["Painter"] = set()  # decoding holds the interpreter lock, which every fetch's socket needs
+_previewing: set["ProgressiveDecoder"] = set()  # decoding holds the interpreter lock, which every fetch's socket needs
 
 
-class Painter:
-    def __init__(self, gathering: Gathering, renderer: Renderer, on_picture: OnPicture | None) -> None:
+class ProgressiveDecoder:
+    def __init__(self, retrieval: Retrieval, renderer: Renderer, on_picture: OnPicture | None) -> None:
         self.best: Rendered | None = None
         self.first_at: float | None = None
-        self._gathering, self._renderer, self._on_picture = gathering, renderer, on_picture
+        self._retrieval, self._renderer, self._on_picture = retrieval, renderer, on_picture
         self._thumbnail_packets = 0
 
     async def follow(self) -> None:
-        """Paints until cancelled, using at most half the time. With nobody watching, only the first picture."""
-        gathering = self._gathering
+        """Decodes until cancelled, using at most half the time. With nobody watching, only the first picture."""
+        retrieval = self._retrieval
         while self._on_picture or not self.best:
-            await gathering.changed.wait()
+            await retrieval.changed.wait()
             while len(_previewing) >= _MAX_PREVIEWS_AT_ONCE:
                 await asyncio.sleep(_BUSY_PAUSE)
-            gathering.changed.clear()
-            if gathering.downloads and gathering.downloads[-1].finished and gathering.mode == "udp":
-                continue  # the final picture is about to be painted
+            retrieval.changed.clear()
+            if retrieval.downloads and retrieval.downloads[-1].finished and retrieval.mode == "udp":
+                continue  # the final picture is about to be decoded
             started, before = time.monotonic(), self.best
             _previewing.add(self)
             try:
-                await self._paint(final=False)
+                await self._decode(final=False)
                 if self.best is not before:
                     await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
             finally:
@@ -55,28 +55,28 @@ class Painter:
         """`whole`: everything has come, so the preview is only taking up memory."""
         if whole and self.best and not self.best.complete:
             self.best = None
-        await self._paint(final=True)
+        await self._decode(final=True)
 
     async def restore(self, seconds: float | None) -> None:
         """Swaps in the restored picture, if that can be had in time."""
-        best, gathering = self.best, self._gathering
+        best, retrieval = self.best, self._retrieval
         if not best or best.descriptor.pixel_hash or best.descriptor.shown_size or best.image.mode == "I;16":
             return
         with suppress(TimeoutError, OutOfTime, NothingToShowError):
             async with asyncio.timeout(seconds):
                 deadline = math.inf if seconds is None else time.time() + seconds
-                restored = await self._renderer.restore(best, gathering.received, gathering.usable_prefix, deadline)
+                restored = await self._renderer.restore(best, retrieval.received, retrieval.usable_prefix, deadline)
             if restored.coded_bytes >= best.coded_bytes and restored.image is not best.image:
                 await self._show(restored)
 
-    async def _paint(self, final: bool) -> None:
-        gathering = self._gathering
-        received, prefix = gathering.received, gathering.usable_prefix
+    async def _decode(self, final: bool) -> None:
+        retrieval = self._retrieval
+        received, prefix = retrieval.received, retrieval.usable_prefix
         if received or prefix:
             # Damage is reported once, from the final picture.
             with suppress(NothingToShowError, *(() if final else (FormatError, ImageError))):
                 await self._offer(await self._renderer.render(received, prefix))
-        small = gathering.thumbnail.received if gathering.thumbnail else None
+        small = retrieval.thumbnail.received if retrieval.thumbnail else None
         outdone = self.best and small and (self.best.complete or self.best.coded_bytes > small.size)
         if small and len(small.payloads) > self._thumbnail_packets and not outdone:
             packets = len(small.payloads)

@@ -33,7 +33,7 @@ class Renderer:
     """One picture at a time."""
 
     def __init__(self) -> None:
-        self._worker = Worker("stillwire.common.schemes.registry")
+        self._worker = Worker(render.__module__)
 
     async def render(self, received: Received | None, prefix: bytes = b"") -> Rendered:
         return await self._run(render_for_later, received, prefix)

@@ -12,7 +12,7 @@ from stillwire.common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
 from stillwire.common.system.runtime import cancel
 from stillwire.common.wire.messages import Query, Want
 from stillwire.common.wire.packet import Received
-from stillwire.receiver.connection import Link
+from stillwire.receiver.connection import Connection
 from stillwire.receiver.download import Download
 from stillwire.receiver.errors import NoAnswer
 from stillwire.receiver.tcp import Prefix
@@ -32,9 +32,9 @@ class Transport:
     record: Callable[[bytes], None] | None = None
 
 
-class Gathering:
-    def __init__(self, link: Link, query: Query, transport: Transport, unless: int = 0) -> None:
-        self.link, self.query = link, query
+class Retrieval:
+    def __init__(self, connection: Connection, query: Query, transport: Transport, unless: int = 0) -> None:
+        self.connection, self.query = connection, query
         self.downloads: list[Download] = []  # one for each packet size tried
         self.thumbnail: Download | None = None
         self.prefix = Prefix()
@@ -74,24 +74,24 @@ class Gathering:
         while True:
             download = Download(
                 self.query,
-                self.link.route,
-                self.link.seal_bytes,
+                self.connection.route,
+                self.connection.seal_bytes,
                 time.monotonic(),
                 self._transport.loss_hint,
                 self._unless,
             )
             self.downloads.append(download)
-            await self.link.run(download, self._on_packet, self._transport.patience)
+            await self.connection.run(download, self._on_packet, self._transport.patience)
             if not download.too_large:
                 return
             size = self.query.spec.packet_size
             if not (smaller := next((each for each in _SMALLER_SIZES if each < size), 0)):
-                raise TransferError(f"{self.link.endpoint} answers, but none of its packets arrive")
+                raise TransferError(f"{self.connection.endpoint} answers, but none of its packets arrive")
             self._say(f"datagrams of {size} bytes do not get through; trying {smaller}")
             self.query = replace(self.query, spec=replace(self.query.spec, packet_size=smaller))
 
     async def _over_tcp(self, query: Query) -> None:
-        await self.link.tcp.stream(query, self.prefix, self.changed.set, self._transport.patience)
+        await self.connection.tcp.stream(query, self.prefix, self.changed.set, self._transport.patience)
 
     async def _all_over_tcp(self) -> None:
         spec = replace(self.query.spec, tcp_share=1.0, single_shot=False, packet_size=DEFAULT_PACKET_SIZE)
@@ -99,21 +99,21 @@ class Gathering:
 
     async def _over_either(self) -> None:
         """TCP joins the race only after UDP has had a fair start, and the first to be answered wins."""
-        udp, heard = asyncio.create_task(self._over_udp()), asyncio.create_task(self.link.heard.wait())
+        udp, heard = asyncio.create_task(self._over_udp()), asyncio.create_task(self.connection.heard.wait())
         tcp = answered = None
         try:
             await asyncio.wait([udp, heard], timeout=_FALLBACK_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-            if not self.link.heard.is_set() and (not udp.done() or isinstance(udp.exception(), NoAnswer)):
+            if not self.connection.heard.is_set() and (not udp.done() or isinstance(udp.exception(), NoAnswer)):
                 tcp, answered = (
                     asyncio.create_task(self._all_over_tcp()),
                     asyncio.create_task(self.prefix.answered.wait()),
                 )
                 await asyncio.wait([heard, tcp, answered], return_when=asyncio.FIRST_COMPLETED)
                 unanswered = tcp.done() and isinstance(tcp.exception(), NoAnswer) and not self.prefix.answered.is_set()
-                if not self.link.heard.is_set() and not unanswered:
+                if not self.connection.heard.is_set() and not unanswered:
                     await cancel(udp)
                     self.mode = "tcp"
-                    self._say(f"no answer from {self.link.endpoint} over UDP, which may be blocked; using TCP")
+                    self._say(f"no answer from {self.connection.endpoint} over UDP, which may be blocked; using TCP")
                     return await tcp
                 await cancel(tcp)
                 self.prefix = Prefix()
@@ -156,9 +156,9 @@ class Gathering:
         spec = Spec(packet_size=asked.packet_size, size=size, max_side=asked.max_side, thumbnail=True)
         with suppress(StillwireError):  # the picture itself will report whatever is wrong
             self.thumbnail = Download(
-                replace(self.query, spec=spec), self.link.route, self.link.seal_bytes, time.monotonic()
+                replace(self.query, spec=spec), self.connection.route, self.connection.seal_bytes, time.monotonic()
             )
-            await self.link.run(
+            await self.connection.run(
                 self.thumbnail,
                 lambda packet: self.changed.set() if packet else None,
                 self._transport.patience,

@@ -37,7 +37,7 @@ class Prefix:
     answered: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class TcpLink:
+class TcpClient:
     def __init__(self, endpoint: Endpoint, address: SocketAddress, key: bytes | None) -> None:
         self.endpoint, self._address, self._key = endpoint, address, key
         self._opener = Opener(key, Role.SENDER)

@@ -25,7 +25,7 @@ from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.runtime import cancel, until
 from stillwire.common.wire.packet import Received
 
-_MAX_TRACKS, _MAX_FRAMES, _MAX_SAMPLES, _MAX_CELLS, _MAX_SIDE = 24, 40, 400, 1200, 2048
+_MAX_TIMELINES, _MAX_FRAMES, _MAX_SAMPLES, _MAX_CELLS, _MAX_SIDE = 24, 40, 400, 1200, 2048
 _SAMPLE_SECONDS = 0.02
 _BROWSER_PATIENCE, _LINGER_SECONDS = 6.0, 30.0
 _POLICY = (
@@ -39,7 +39,7 @@ def has_display() -> bool:
     return sys.platform == "darwin" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
 
 
-class Track:
+class Timeline:
     """One picture on the page."""
 
     def __init__(self, name: str, received: Callable[[], Received | None]) -> None:
@@ -131,7 +131,7 @@ class Viewer:
     """On loopback, under a secret path, so that neither other users nor other sites can read it."""
 
     def __init__(self) -> None:
-        self._tracks: deque[Track] = deque(maxlen=_MAX_TRACKS)
+        self._timelines: deque[Timeline] = deque(maxlen=_MAX_TIMELINES)
         self._root = f"/{secrets.token_urlsafe(12)}/"
         self._finished = False
         self._opened, self._collected = asyncio.Event(), asyncio.Event()
@@ -162,16 +162,16 @@ class Viewer:
 
         await until(stop, collected(), _LINGER_SECONDS)
 
-    def add(self, track: Track) -> None:
-        if track not in self._tracks:
-            for older in self._tracks:
+    def add(self, timeline: Timeline) -> None:
+        if timeline not in self._timelines:
+            for older in self._timelines:
                 older.retire()
-            self._tracks.append(track)
+            self._timelines.append(timeline)
 
     async def _sample(self) -> None:
         while True:
-            for track in self._tracks:
-                track.sample()
+            for timeline in self._timelines:
+                timeline.sample()
             await asyncio.sleep(_SAMPLE_SECONDS)
 
     async def _respond(self, path: str) -> Response:
@@ -183,12 +183,15 @@ class Viewer:
             return Response(page, "text/html; charset=utf-8", headers=(f"Content-Security-Policy: {_POLICY}",))
         if name == "state":
             self._opened.set()
-            state = {"finished": self._finished, "pictures": [track.state() for track in self._tracks]}
+            state = {"finished": self._finished, "pictures": [timeline.state() for timeline in self._timelines]}
             return Response(json.dumps(state).encode(), "application/json")
         if name == "collected" and self._finished:
             self._collected.set()
             return Response(b"")
         frames = (
-            frame for track in self._tracks for number, frame in track.frames.items() if name == f"frame/{number}"
+            frame
+            for timeline in self._timelines
+            for number, frame in timeline.frames.items()
+            if name == f"frame/{number}"
         )
         return next(frames, NOT_FOUND)

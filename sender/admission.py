@@ -7,7 +7,7 @@ from functools import lru_cache
 from stillwire.common.links.address import SocketAddress
 from stillwire.common.rate_limit import Bucket, Buckets
 from stillwire.common.wire.messages import Code
-from stillwire.sender.prepared import Coded, Refusal
+from stillwire.sender.prepared import Prepared, Refusal
 from stillwire.sender.settings import Settings
 
 _EVERYONE = ""
@@ -54,7 +54,7 @@ class Admission:
             Bucket(settings.max_request_rate),
             Buckets(settings.max_client_request_rate),
         )
-        self._holders: Counter[tuple[str, Coded]] = Counter()
+        self._holders: Counter[tuple[str, Prepared]] = Counter()
         self._held: Counter[str] = Counter()
 
     def client_of(self, address: SocketAddress) -> str:
@@ -77,22 +77,22 @@ class Admission:
     def leave(self, client: str) -> None:
         self.transfers.add(client, -1)
 
-    def hold(self, client: str, coded: Coded) -> Refusal | None:
+    def hold(self, client: str, prepared: Prepared) -> Refusal | None:
         """A picture counts once, however many transfers share it. Unless it refuses, `release` must follow."""
         limits = {client: self._settings.max_client_active_bytes, _EVERYONE: self._settings.max_active_bytes}
         for key, limit in limits.items():
-            if not self._holders[key, coded] and self._held[key] + coded.size > limit:
+            if not self._holders[key, prepared] and self._held[key] + prepared.size > limit:
                 return busy(f"this transfer would pass its limit of {limit} bytes in progress")
         for key in limits:
-            self._held[key] += 0 if self._holders[key, coded] else coded.size
-            self._holders[key, coded] += 1
+            self._held[key] += 0 if self._holders[key, prepared] else prepared.size
+            self._holders[key, prepared] += 1
         return None
 
-    def release(self, client: str, coded: Coded) -> None:
+    def release(self, client: str, prepared: Prepared) -> None:
         for key in (client, _EVERYONE):
-            self._holders[key, coded] -= 1
-            if not self._holders[key, coded]:
-                del self._holders[key, coded]
-                self._held[key] -= coded.size
+            self._holders[key, prepared] -= 1
+            if not self._holders[key, prepared]:
+                del self._holders[key, prepared]
+                self._held[key] -= prepared.size
                 if not self._held[key]:
                     del self._held[key]

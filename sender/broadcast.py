@@ -15,9 +15,9 @@ from stillwire.common.schemes.registry import code
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import cancel
 from stillwire.common.system.worker import Worker
-from stillwire.common.wire.packet import Coding
-from stillwire.sender.jobs import Unsettled, load_version
-from stillwire.sender.library import Library, Version
+from stillwire.common.wire.packet import CodedPicture
+from stillwire.sender.jobs import StillBeingWritten, load_version
+from stillwire.sender.library import FileVersion, Library
 from stillwire.sender.transmitter import Transmitter
 
 _WATCH_SECONDS = 0.2
@@ -28,14 +28,14 @@ _FRESH_SYMBOLS, _FRESH_SHOTS = 1 << 16, 8  # after the greater of these, --repea
 @dataclass(eq=False)
 class _Item:
     name: str
-    coding: Coding
+    coding: CodedPicture
     next_number: int = 0
     coded_at: float = field(default_factory=time.monotonic)
 
 
 def _code_version(
-    root: str, version: Version, spec: Spec, policy: image_in.Policy, overhead: int
-) -> tuple[Coding, list[str]]:
+    root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, overhead: int
+) -> tuple[CodedPicture, list[str]]:
     picture = load_version(root, version, spec, policy, short_name(version.name, spec))
     return code(picture, spec, overhead), picture.descriptor.notes
 
@@ -58,7 +58,7 @@ class Broadcast:
         self._files = [path for path in paths if not path.is_dir()]
         if watch and not self._folders:
             raise UsageError("--watch needs a folder")
-        self._seen: dict[tuple[str, str], Version] = {}
+        self._seen: dict[tuple[str, str], FileVersion] = {}
         self._coded: asyncio.Queue[_Item | None] = asyncio.Queue(1)
         self.failures = 0
         self.on_sent: Callable[[str, int], None] = lambda name, packets: None
@@ -115,7 +115,7 @@ class Broadcast:
         real = Path(os.path.realpath(path))
         while True:
             try:
-                version = Version.of(path.name, real.name, real.stat())
+                version = FileVersion.of(path.name, real.name, real.stat())
             except OSError as error:
                 return self._fail(StillwireError(f"cannot read {path}: {reason(error)}"))
             if await self._code(str(real.parent), version, worker):
@@ -131,7 +131,9 @@ class Broadcast:
                 key = library.root, version.name
                 present.add(key)
                 known = self._seen.get(key)
-                if version.is_temporary or (known and known[:-1] == version[:-1]):  # chmod is no new picture
+                if version.is_temporary or (
+                    known and known._replace(changed_ns=version.changed_ns) == version
+                ):  # chmod is no new picture
                     continue
                 if await self._code(library.root, version, worker):
                     self._seen[key] = version
@@ -140,12 +142,12 @@ class Broadcast:
         self._seen = {key: version for key, version in self._seen.items() if key in present}
         return waiting
 
-    async def _code(self, root: str, version: Version, worker: Worker) -> bool:
+    async def _code(self, root: str, version: FileVersion, worker: Worker) -> bool:
         """Whether the file is dealt with, well or badly."""
         overhead = self._transmitter.sealer.overhead
         try:
             coding, notes = await worker.call(_code_version, root, version, self._spec, self._policy, overhead)
-        except Unsettled:
+        except StillBeingWritten:
             return False
         except StillwireError as error:
             self._fail(error)

@@ -1,32 +1,32 @@
-"""Coded pictures within a bound on their bytes. The least recently used go first."""
+"""Prepared pictures within a bound on their bytes. The least recently used go first."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
 
-from stillwire.sender.prepared import Coded
+from stillwire.sender.prepared import Prepared
 
 
 class Cache:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self.size = 0
-        self._entries: OrderedDict[tuple[bytes, Hashable], Coded] = OrderedDict()
-        self._by_id: dict[tuple[bytes, int], Coded] = {}
+        self._entries: OrderedDict[tuple[bytes, Hashable], Prepared] = OrderedDict()
+        self._by_id: dict[tuple[bytes, int], Prepared] = {}
 
-    def get(self, query: bytes, version: Hashable) -> Coded | None:
-        if coded := self._entries.get((query, version)):
+    def get(self, query: bytes, version: Hashable) -> Prepared | None:
+        if prepared := self._entries.get((query, version)):
             self._entries.move_to_end((query, version))
-        return coded
+        return prepared
 
-    def with_id(self, query: bytes, picture_id: int) -> Coded | None:
+    def with_id(self, query: bytes, picture_id: int) -> Prepared | None:
         """Lets a transfer that began without state go on with the picture that it began with."""
         return self._by_id.get((query, picture_id))
 
-    def put(self, query: bytes, version: Hashable, coded: Coded) -> None:
-        if coded.size + len(query) > self._limit or (query, version) in self._entries:
+    def put(self, query: bytes, version: Hashable, prepared: Prepared) -> None:
+        if prepared.size + len(query) > self._limit or (query, version) in self._entries:
             return
-        self._entries[query, version] = self._by_id[query, coded.picture_id] = coded
-        self.size += coded.size + len(query)
+        self._entries[query, version] = self._by_id[query, prepared.picture_id] = prepared
+        self.size += prepared.size + len(query)
         while self.size > self._limit:
             (old_query, _), old = self._entries.popitem(last=False)
             self.size -= old.size + len(old_query)

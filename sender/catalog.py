@@ -18,9 +18,9 @@ from stillwire.common.wire.listing import Entry
 from stillwire.common.wire.messages import Code, Query, Want, name_digest
 from stillwire.sender.admission import Usage, busy
 from stillwire.sender.cache import Cache
-from stillwire.sender.jobs import Order, Pool, Unsettled, code_entries, code_file, code_frame
-from stillwire.sender.library import Library, Version
-from stillwire.sender.prepared import Coded, Pending, Refusal
+from stillwire.sender.jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
+from stillwire.sender.library import FileVersion, Library
+from stillwire.sender.prepared import Pending, Prepared, Refusal
 from stillwire.sender.settings import Settings
 
 log = logging.getLogger("stillwire.sender")
@@ -28,7 +28,7 @@ log = logging.getLogger("stillwire.sender")
 _SETTLE_PATIENCE, _SETTLE_POLL = 12.0, 0.05
 _SLOW_FILE_BYTES, _SLOW_COMPACT_FILE_BYTES, _SLOW_FRAME_PIXELS = 1_500_000, 250_000, 2_000_000
 _COMPACT_SUFFIXES = (".jpg", ".jpeg", ".mpo", ".heic", ".heif", ".avif", ".webp")
-_STRANGERS = "unvalidated"
+_UNVALIDATED = "unvalidated"
 
 _parse = lru_cache(maxsize=256)(Query.parse)
 
@@ -45,7 +45,7 @@ class Frame:
 
 @dataclass(eq=False)
 class Job(Pending):
-    task: "asyncio.Task[Coded | Refusal]" = field(init=False)
+    task: "asyncio.Task[Prepared | Refusal]" = field(init=False)
 
 
 class Catalog:
@@ -55,7 +55,7 @@ class Catalog:
         self.cache = Cache(settings.cache_size)
         self.jobs: dict[tuple[bytes, object], Job] = {}
         self.counts: Counter[str] = Counter()
-        self.on_done: Callable[[Pending, Coded | Refusal], None] | None = None
+        self.on_done: Callable[[Pending, Prepared | Refusal], None] | None = None
         self._library, self._settings, self._envelope_bytes, self._frames = (
             library,
             settings,
@@ -69,28 +69,28 @@ class Catalog:
         await cancel(*(job.task for job in self.jobs.values()))
         self._pool.close()
 
-    def peek(self, query: bytes) -> Coded | None:
+    def peek(self, query: bytes) -> Prepared | None:
         try:
             parsed = _parse(query)
         except StillwireError:
             return None
-        if (subject := self._at_hand(parsed)) is None:
+        if (subject := self._lookup(parsed)) is None:
             return None
-        coded = self.cache.get(query, _key(subject))
-        if coded is None and not self.jobs:  # a head start of one round trip, but only with idle hands
-            self.obtain(query, 0, _STRANGERS)
-        return coded
+        prepared = self.cache.get(query, _key(subject))
+        if prepared is None and not self.jobs:  # a head start of one round trip, but only with idle hands
+            self.obtain(query, 0, _UNVALIDATED)
+        return prepared
 
-    def obtain(self, query: bytes, picture_id: int, client: str) -> Coded | Refusal | Job:
+    def obtain(self, query: bytes, picture_id: int, client: str) -> Prepared | Refusal | Job:
         try:
             parsed = _parse(query)
         except StillwireError as error:
             return Refusal(Code.BAD_REQUEST, str(error))
-        coded = self.cache.with_id(query, picture_id)
-        subject = None if coded else self._at_hand(parsed)
-        if coded := coded or (self.cache.get(query, _key(subject)) if subject else None):
+        prepared = self.cache.with_id(query, picture_id)
+        subject = None if prepared else self._lookup(parsed)
+        if prepared := prepared or (self.cache.get(query, _key(subject)) if subject else None):
             self.counts["cache_hits"] += 1
-            return coded
+            return prepared
         key, limits = (query, _key(subject)), self._settings
         if key not in self.jobs:
             if refusal := self._usage.refusal(client, 1, limits.max_client_jobs, limits.max_jobs, "coding jobs"):
@@ -100,14 +100,14 @@ class Catalog:
             self._usage.add(client, 1)
         return self.jobs[key]
 
-    def _at_hand(self, query: Query) -> Frame | Version | None:
+    def _lookup(self, query: Query) -> Frame | FileVersion | None:
         """What a query names, where that takes no search."""
         if query.want == Want.LISTING:
             return None
         return self._frames.get(query.name) or (self._library.version(query.name) if self._library else None)
 
-    async def _run(self, job: Job, key: tuple[bytes, object], query: Query, client: str) -> Coded | Refusal:
-        outcome: Coded | Refusal
+    async def _run(self, job: Job, key: tuple[bytes, object], query: Query, client: str) -> Prepared | Refusal:
+        outcome: Prepared | Refusal
         try:
             async with asyncio.timeout(self._settings.max_coding_time):
                 outcome = await self._produce(key[0], query)
@@ -126,42 +126,42 @@ class Catalog:
             self.on_done(job, outcome)
         return outcome
 
-    async def _produce(self, raw: bytes, query: Query) -> Coded | Refusal:
+    async def _produce(self, raw: bytes, query: Query) -> Prepared | Refusal:
         policy = Policy(self._settings.max_pixels, self._settings.keep_metadata)
-        order = Order(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "")
+        order = CodingOrder(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "")
         if query.want == Want.LISTING:
-            coded = await self._pool.run(False, code_entries, await self._entries(query.name), order)
-            self.cache.put(raw, coded.picture_id, coded)
-            return coded
+            prepared = await self._pool.run(False, code_entries, await self._entries(query.name), order)
+            self.cache.put(raw, prepared.picture_id, prepared)
+            return prepared
         give_up = time.monotonic() + _SETTLE_PATIENCE
         while time.monotonic() < give_up:
-            if (subject := self._at_hand(query) or await self._search(query)) is None:
+            if (subject := self._lookup(query) or await self._search(query)) is None:
                 return Refusal(Code.UNCHANGED, "")
             if cached := self.cache.get(raw, _key(subject)):
                 return cached
             if query.want == Want.NEWEST:
                 order = replace(order, name=short_name(subject.name, query.spec))
             try:
-                coded = await self._code(subject, order, _is_slow(subject, query))
-            except Unsettled:
+                prepared = await self._code(subject, order, _is_slow(subject, query))
+            except StillBeingWritten:
                 await asyncio.sleep(_SETTLE_POLL)
                 continue
-            self.cache.put(raw, _key(subject), coded)
-            return coded
+            self.cache.put(raw, _key(subject), prepared)
+            return prepared
         return busy(f"'{query.name}' is still being written")
 
-    async def _code(self, subject: Frame | Version, order: Order, slow: bool) -> Coded:
+    async def _code(self, subject: Frame | FileVersion, order: CodingOrder, slow: bool) -> Prepared:
         started = time.monotonic()
         if isinstance(subject, Frame):
-            coded = await self._pool.run(slow, code_frame, subject.image, order)
+            prepared = await self._pool.run(slow, code_frame, subject.image, order)
         else:
             assert self._library
-            coded = await self._pool.run(slow, code_file, self._library.root, subject, order)
+            prepared = await self._pool.run(slow, code_file, self._library.root, subject, order)
         self.counts["pictures_coded"] += 1
         log.debug("coded %r in %.0f ms", subject.name, 1000 * (time.monotonic() - started))
-        return coded
+        return prepared
 
-    async def _search(self, query: Query) -> Frame | Version | None:
+    async def _search(self, query: Query) -> Frame | FileVersion | None:
         frames = list(self._frames.values())
         if frame := next((frame for frame in frames if name_digest(frame.name) == query.name), None):
             return frame
@@ -194,11 +194,11 @@ class Catalog:
         return [frame for name, frame in sorted(self._frames.copy().items()) if name.startswith(start)]
 
 
-def _key(subject: Frame | Version | None) -> object:
+def _key(subject: Frame | FileVersion | None) -> object:
     return subject.version if isinstance(subject, Frame) else subject
 
 
-def _is_slow(subject: Frame | Version | None, query: Query) -> bool:
+def _is_slow(subject: Frame | FileVersion | None, query: Query) -> bool:
     """A guess from a file's size, since the event loop must not open it."""
     if subject is None or query.spec.thumbnail:
         return False

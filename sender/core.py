@@ -29,9 +29,9 @@ from stillwire.common.wire.messages import (
     Status,
 )
 from stillwire.sender.admission import Admission
-from stillwire.sender.pacer import Path
-from stillwire.sender.prepared import Coded, Pending, Refusal, Source
-from stillwire.sender.request_reader import Gate
+from stillwire.sender.pacer import Pacer
+from stillwire.sender.prepared import Pending, Prepared, Refusal, Source
+from stillwire.sender.request_reader import RequestReader
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import LIFETIME, Tokens
 from stillwire.sender.transfer import Peer, Transfer
@@ -53,45 +53,45 @@ class SenderCore:
     ) -> None:
         self.counts: Counter[str] = Counter()
         self.admission = Admission(settings)
-        self.gate = Gate(key, self.counts)
+        self.reader = RequestReader(key, self.counts)
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
         self._sealer = Sealer(key, Role.SENDER)
         self._first_flights = Bucket(settings.max_request_rate)
-        self._paths: dict[str, Path] = {}
+        self._pacers: dict[str, Pacer] = {}
         self._waiting: dict[Pending, set[Transfer]] = {}
         self._ended: OrderedDict[bytes, None] = OrderedDict()  # so that a late request starts nothing
-        self._timers: list[tuple[float, int, Path]] = []
+        self._timers: list[tuple[float, int, Pacer]] = []
         self._order = itertools.count()
         self._sweep_at = 0.0
 
     def receive(self, datagram: bytes, peer: Peer, now: float) -> None:
         self.counts["datagrams_received"] += 1
-        request = self.gate.open(datagram)
+        request = self.reader.open(datagram)
         if isinstance(request, Notice):
             self._output(request.to_bytes(), peer)
         if not isinstance(request, Request):
             return
         age = self._tokens.age(request.token, peer.address)
         if age is None:
-            self._answer_stranger(request, peer, AMPLIFICATION * len(datagram), now)
+            self._answer_unvalidated(request, peer, AMPLIFICATION * len(datagram), now)
         elif request.transfer not in self._ended:
             if age > LIFETIME / 2:
                 self._reply(request, peer, Code.TOKEN, token=self._tokens.issue(peer.address))
             self._continue(request, peer, now)
 
-    def resolve(self, pending: Pending, outcome: Coded | Refusal, now: float) -> None:
+    def resolve(self, pending: Pending, outcome: Prepared | Refusal, now: float) -> None:
         for transfer in self._waiting.pop(pending, ()):
             self._settle(transfer, outcome)
-            self._serve(transfer, now, report=not isinstance(transfer.outcome, Coded))
+            self._serve(transfer, now, report=not isinstance(transfer.outcome, Prepared))
 
     def poll(self, now: float) -> float | None:
         """Do what is due, and say when to call again."""
         while self._timers and self._timers[0][0] <= now:
-            due, _, path = heapq.heappop(self._timers)
-            if path.timer == due:
-                path.timer = None
-                self._pump(path, now)
+            due, _, pacer = heapq.heappop(self._timers)
+            if pacer.timer == due:
+                pacer.timer = None
+                self._pump(pacer, now)
         if now >= self._sweep_at:
             self._sweep_at = now + _SWEEP_SECONDS
             self._sweep(now)
@@ -99,27 +99,27 @@ class SenderCore:
             return min(self._timers[0][0], self._sweep_at)
         return self._sweep_at if self.transfers else None
 
-    def _answer_stranger(self, request: Request, peer: Peer, allowance: int, now: float) -> None:
+    def _answer_unvalidated(self, request: Request, peer: Peer, allowance: int, now: float) -> None:
         if request.flags & Flag.DONE:
             return
         token = self._tokens.issue(peer.address)
         first_contact = not request.token and not self.admission.draining and self._first_flights.take(now)
-        coded = self._source.peek(request.query) if first_contact else None
-        if coded and coded.stock and not coded.single_shot and not self._too_much_at_once(coded):
-            fit = allowance // (coded.packet_bytes + ENVELOPE_BYTES + self._sealer.overhead)
+        prepared = self._source.peek(request.query) if first_contact else None
+        if prepared and prepared.packets and not prepared.single_shot and not self._too_much_at_once(prepared):
+            fit = allowance // (prepared.packet_bytes + ENVELOPE_BYTES + self._sealer.overhead)
             if fit >= AMPLIFICATION:
                 for sequence in range(request.start, request.start + AMPLIFICATION):
-                    self._send(Data(request.transfer, sequence, token, coded.packet(sequence)).to_bytes(), peer)
+                    self._send(Data(request.transfer, sequence, token, prepared.packet(sequence)).to_bytes(), peer)
                 return
         else:
-            coded = None
-        status = Status(request.transfer, request.serial, Code.TOKEN, value=coded is None, token=token).to_bytes()
+            prepared = None
+        status = Status(request.transfer, request.serial, Code.TOKEN, value=prepared is None, token=token).to_bytes()
         if len(status) + self._sealer.overhead <= allowance:
             self._send(status, peer)
 
-    def _too_much_at_once(self, coded: Coded) -> bool:
+    def _too_much_at_once(self, prepared: Prepared) -> bool:
         """A first flight cannot be paced, so it is left out where it would be over a second of the capped rate."""
-        return bool(self._settings.rate and 4 * AMPLIFICATION * coded.packet_bytes * 8 > self._settings.rate)
+        return bool(self._settings.rate and 4 * AMPLIFICATION * prepared.packet_bytes * 8 > self._settings.rate)
 
     def _continue(self, request: Request, peer: Peer, now: float) -> None:
         transfer = self.transfers.get(request.transfer)
@@ -137,7 +137,7 @@ class SenderCore:
                 self._ended.popitem(last=False)
         elif transfer:
             transfer.peer = peer
-            progressed = transfer.update(request, self._paths[client].controller, now)
+            progressed = transfer.update(request, self._pacers[client].controller, now)
             self._serve(transfer, now, report=not progressed)
         elif refusal := self.admission.admit(client, now):
             self.counts["refusals"] += 1
@@ -148,23 +148,23 @@ class SenderCore:
     def _begin(self, request: Request, peer: Peer, client: str, now: float) -> None:
         self.counts["transfers_started"] += 1
         transfer = self.transfers[request.transfer] = Transfer(request, peer, client, now)
-        if client not in self._paths:
-            self._paths[client] = Path(self._settings, ENVELOPE_BYTES + self._sealer.overhead, request.rtt, now)
-        self._paths[client].transfers += 1
+        if client not in self._pacers:
+            self._pacers[client] = Pacer(self._settings, ENVELOPE_BYTES + self._sealer.overhead, request.rtt, now)
+        self._pacers[client].transfers += 1
         outcome = self._source.obtain(request.query, 0 if request.flags & Flag.UNLESS else request.picture_id, client)
         if isinstance(outcome, Pending):
             transfer.outcome = outcome
             self._waiting.setdefault(outcome, set()).add(transfer)
         else:
             self._settle(transfer, outcome)
-        self._serve(transfer, now, report=not isinstance(transfer.outcome, Coded))
+        self._serve(transfer, now, report=not isinstance(transfer.outcome, Prepared))
 
-    def _settle(self, transfer: Transfer, outcome: Coded | Refusal) -> None:
+    def _settle(self, transfer: Transfer, outcome: Prepared | Refusal) -> None:
         request = transfer.latest
-        if isinstance(outcome, Coded):
+        if isinstance(outcome, Prepared):
             if request.flags & Flag.UNLESS and request.picture_id == outcome.picture_id:
                 outcome = Refusal(Code.UNCHANGED, "")
-            elif not outcome.stock:
+            elif not outcome.packets:
                 outcome = Refusal(Code.BAD_REQUEST, "a picture wholly for TCP was asked for over UDP")
             else:
                 outcome = self.admission.hold(transfer.client, outcome) or outcome
@@ -175,53 +175,53 @@ class SenderCore:
 
     def _serve(self, transfer: Transfer, now: float, report: bool) -> None:
         outcome, request, peer = transfer.outcome, transfer.latest, transfer.peer
-        path = self._paths[transfer.client]
-        path.controller.note_spacing(request.gap)
+        pacer = self._pacers[transfer.client]
+        pacer.controller.note_spacing(request.gap)
         if isinstance(outcome, Refusal):
             self._refuse(request, peer, outcome)
         elif isinstance(outcome, Pending):
             self._reply(request, peer, Code.CODING, value=outcome.slow)
         elif outcome:
-            path.offer(transfer)
-            self._pump(path, now)
+            pacer.offer(transfer)
+            self._pump(pacer, now)
             if outcome.single_shot and not transfer.wanted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
             elif report and request.idle > 3 * request.gap:
                 self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
 
-    def _pump(self, path: Path, now: float) -> None:
-        for transfer, coded, sequences in path.bursts(now):
+    def _pump(self, pacer: Pacer, now: float) -> None:
+        for transfer, prepared, sequences in pacer.bursts(now):
             identity, peer = transfer.latest.transfer, transfer.peer
             for sequence in sequences:
-                self._send(Data(identity, sequence, b"", coded.packet(sequence)).to_bytes(), peer)
-        if (due := path.next_burst()) is not None and path.timer is None:
-            path.timer = due
-            heapq.heappush(self._timers, (due, next(self._order), path))
+                self._send(Data(identity, sequence, b"", prepared.packet(sequence)).to_bytes(), peer)
+        if (due := pacer.next_burst()) is not None and pacer.timer is None:
+            pacer.timer = due
+            heapq.heappush(self._timers, (due, next(self._order), pacer))
 
     def _sweep(self, now: float) -> None:
         for transfer in list(self.transfers.values()):
-            silence, path = now - transfer.heard_at, self._paths[transfer.client]
+            silence, pacer = now - transfer.heard_at, self._pacers[transfer.client]
             if silence > self._settings.idle_timeout:
                 self.counts["transfers_abandoned"] += 1
                 self._drop(transfer)
-            elif transfer.flight and silence > max(1.0, 4 * path.controller.rtt):
+            elif transfer.flight and silence > max(1.0, 4 * pacer.controller.rtt):
                 # A client that vanished must not keep the window from others at its address.
-                path.controller.on_expired(len(transfer.flight), now)
+                pacer.controller.on_expired(len(transfer.flight), now)
                 transfer.flight.clear()
 
     def _drop(self, transfer: Transfer) -> None:
         del self.transfers[transfer.latest.transfer]
-        if isinstance(transfer.outcome, Coded):
+        if isinstance(transfer.outcome, Prepared):
             self.admission.release(transfer.client, transfer.outcome)
         elif isinstance(transfer.outcome, Pending):
             self._waiting[transfer.outcome].discard(transfer)
         transfer.outcome = None
         self.admission.leave(transfer.client)
-        path = self._paths[transfer.client]
-        path.controller.in_flight -= len(transfer.flight)
-        path.transfers -= 1
-        if not path.transfers:
-            del self._paths[transfer.client]
+        pacer = self._pacers[transfer.client]
+        pacer.controller.in_flight -= len(transfer.flight)
+        pacer.transfers -= 1
+        if not pacer.transfers:
+            del self._pacers[transfer.client]
 
     def _refuse(self, request: Request, peer: Peer, refusal: Refusal) -> None:
         try:

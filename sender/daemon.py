@@ -20,7 +20,7 @@ from stillwire.common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
 from stillwire.sender.catalog import Catalog, Frame
 from stillwire.sender.core import SenderCore
 from stillwire.sender.library import Library
-from stillwire.sender.prepared import Coded, Pending, Refusal
+from stillwire.sender.prepared import Pending, Prepared, Refusal
 from stillwire.sender.settings import Settings
 from stillwire.sender.tcp import TcpService
 from stillwire.sender.tokens import Tokens
@@ -99,7 +99,7 @@ class Daemon:
         except OSError:  # a full buffer or too large for the path: to the protocol, one more loss
             self.core.counts["send_errors"] += 1
 
-    def _on_coded(self, job: Pending, outcome: Coded | Refusal) -> None:
+    def _on_coded(self, job: Pending, outcome: Prepared | Refusal) -> None:
         self.core.resolve(job, outcome, time.monotonic())
         self._poll()
 

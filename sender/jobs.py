@@ -17,8 +17,8 @@ from stillwire.common.system.files import being_written
 from stillwire.common.system.worker import Worker
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.listing import Entry, code_listing
-from stillwire.sender.library import Version, open_inside
-from stillwire.sender.prepared import Coded
+from stillwire.sender.library import FileVersion, open_inside
+from stillwire.sender.prepared import Prepared
 
 T = TypeVar("T")
 
@@ -26,12 +26,12 @@ _NICENESS = 10  # sending what is cached comes before coding what is not
 _MAX_WORKERS = 4
 
 
-class Unsettled(Exception):
+class StillBeingWritten(Exception):
     """The file is being written, or changed while it was read."""
 
 
 @dataclass(frozen=True)
-class Order:
+class CodingOrder:
     spec: Spec
     policy: image_in.Policy
     envelope_bytes: int
@@ -39,17 +39,17 @@ class Order:
     name: str  # to send with the picture, if any
 
 
-def load_version(root: str, version: Version, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
+def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
     """Exactly this version of the file, whole."""
     try:
         with open_inside(root, version.path) as file:
 
             def check() -> None:
-                if Version.of(version.name, version.path, os.fstat(file.fileno())) != version:
-                    raise Unsettled
+                if FileVersion.of(version.name, version.path, os.fstat(file.fileno())) != version:
+                    raise StillBeingWritten
 
             if being_written(file.fileno()):
-                raise Unsettled
+                raise StillBeingWritten
             check()
             try:
                 return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
@@ -61,20 +61,20 @@ def load_version(root: str, version: Version, spec: Spec, policy: image_in.Polic
         raise ImageError(f"cannot read '{version.name}': {reason(error)}") from None
 
 
-def code_file(root: str, version: Version, order: Order) -> Coded:
-    return _stock(load_version(root, version, order.spec, order.policy, order.name), order)
+def code_file(root: str, version: FileVersion, order: CodingOrder) -> Prepared:
+    return _prepare(load_version(root, version, order.spec, order.policy, order.name), order)
 
 
-def code_frame(frame: Image.Image, order: Order) -> Coded:
-    return _stock(image_in.load(frame, order.spec, order.policy, order.name), order)
+def code_frame(frame: Image.Image, order: CodingOrder) -> Prepared:
+    return _prepare(image_in.load(frame, order.spec, order.policy, order.name), order)
 
 
-def code_entries(entries: list[Entry], order: Order) -> Coded:
+def code_entries(entries: list[Entry], order: CodingOrder) -> Prepared:
     datagram_bytes = order.spec.packet_size - order.envelope_bytes
-    return Coded.stocked(code_listing(entries, datagram_bytes, order.spec.tcp_share == 1), Spec())
+    return Prepared.from_coded(code_listing(entries, datagram_bytes, order.spec.tcp_share == 1), Spec())
 
 
-def _stock(picture: Picture, order: Order) -> Coded:
+def _prepare(picture: Picture, order: CodingOrder) -> Prepared:
     spec, over = (
         order.spec,
         UsageError(f"that is over the sender's limit of {show_bytes(order.max_bytes)} a picture"),
@@ -85,7 +85,7 @@ def _stock(picture: Picture, order: Order) -> Coded:
     width = sum(level.width for level in coding.levels)
     if max(len(coding.stream) + len(coding.prefix), coding.shot * width / 3) > order.max_bytes:
         raise over
-    return Coded.stocked(coding, spec)
+    return Prepared.from_coded(coding, spec)
 
 
 class Pool:

@@ -18,7 +18,7 @@ _SUGGESTION_CANDIDATES = 5000
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")
 
 
-class Version(NamedTuple):
+class FileVersion(NamedTuple):
     """One state of one file."""
 
     name: str
@@ -29,7 +29,7 @@ class Version(NamedTuple):
     changed_ns: int
 
     @classmethod
-    def of(cls, name: str, path: str, status: os.stat_result) -> "Version":
+    def of(cls, name: str, path: str, status: os.stat_result) -> "FileVersion":
         return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
     @property
@@ -68,20 +68,20 @@ class Library:
             os.scandir(self.root).close()
         except OSError as error:
             raise StillwireError(f"cannot serve {os.fsdecode(folder)}: {reason(error)}") from None
-        self._sniffed: dict[str, tuple[Version, bool]] = {}
+        self._sniffed: dict[str, tuple[FileVersion, bool]] = {}
 
-    def version(self, name: str) -> Version | None:
+    def version(self, name: str) -> FileVersion | None:
         with suppress(OSError, ValueError):
             if path := self._resolve(name):
                 status = os.stat(os.path.join(self.root, path))
-                return Version.of(name, path, status) if stat.S_ISREG(status.st_mode) else None
+                return FileVersion.of(name, path, status) if stat.S_ISREG(status.st_mode) else None
         return None
 
-    def find(self, name: str) -> Version:
+    def find(self, name: str) -> FileVersion:
         """Also by the name's other Unicode form or its digest. Otherwise the error suggests a near one."""
         if found := self.version(name):
             return found
-        wanted, names = _composed(name), dict[str, Version]()
+        wanted, names = _composed(name), dict[str, FileVersion]()
         for version in self._walk(""):
             if wanted == (name_digest(version.name) if name.startswith("\0") else _composed(version.name)):
                 return version
@@ -102,20 +102,20 @@ class Library:
         pictures = self.pictures(folder)
         return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
 
-    def pictures(self, folder: str) -> list[Version]:
+    def pictures(self, folder: str) -> list[FileVersion]:
         versions = list(self._walk(self._existing_folder(folder)))
         if not folder:  # forget files that are gone
             self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
         return [version for version in versions if self._is_picture(version)]
 
-    def newest(self, name: str) -> Version | None:
+    def newest(self, name: str) -> FileVersion | None:
         """The file of that name, or the last finished picture in the folder of that name."""
         if self._folder(name) is None:
             return self.find(name)
         versions = sorted(self._walk(self._existing_folder(name)), key=lambda v: (v.modified_ns, v.name), reverse=True)
         return next((v for v in versions if self._is_finished(v) and self._sniff(v)), None)
 
-    def _is_finished(self, version: Version) -> bool:
+    def _is_finished(self, version: FileVersion) -> bool:
         try:
             with open_inside(self.root, version.path) as file:
                 return not being_written(file.fileno()) and not version.is_temporary
@@ -144,7 +144,7 @@ class Library:
             raise NotFoundError(f"no such folder '{name}'")
         return folder
 
-    def _walk(self, folder: str) -> Iterator[Version]:
+    def _walk(self, folder: str) -> Iterator[FileVersion]:
         """Links to files are followed while they stay inside. Links to folders are not, since they can loop."""
         folders = [(folder, self._resolve(folder) or "")]
         while folders:
@@ -160,15 +160,15 @@ class Library:
                         elif entry.is_dir():
                             folders.append(inner)
                         elif entry.is_file():
-                            yield Version.of(*inner, entry.stat())
+                            yield FileVersion.of(*inner, entry.stat())
 
-    def _is_picture(self, version: Version) -> bool:
+    def _is_picture(self, version: FileVersion) -> bool:
         known = self._sniffed.get(version.name)
         if not known or known[0] != version:
             known = self._sniffed[version.name] = version, self._sniff(version)
         return known[1]
 
-    def _sniff(self, version: Version) -> bool:
+    def _sniff(self, version: FileVersion) -> bool:
         try:
             with open_inside(self.root, version.path) as file:
                 return looks_like_picture(file.read(SIGNATURE_BYTES))

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from stillwire.sender.congestion import START_BURST, START_GAP, Controller
-from stillwire.sender.prepared import Coded
+from stillwire.sender.prepared import Prepared
 from stillwire.sender.settings import Settings
 from stillwire.sender.transfer import Transfer
 
@@ -13,7 +13,7 @@ _TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up f
 _IP_AND_UDP_BYTES = 48
 
 
-class Path:
+class Pacer:
     def __init__(self, settings: Settings, envelope_bytes: int, rtt: float, now: float) -> None:
         self.controller = Controller(rtt, now)
         self.transfers = 0
@@ -33,19 +33,19 @@ class Path:
         """When to call `bursts` again. None while only feedback can change anything."""
         return self._next_burst if self._turns and self._room() > 0 else None
 
-    def bursts(self, now: float) -> Iterator[tuple[Transfer, Coded, range]]:
+    def bursts(self, now: float) -> Iterator[tuple[Transfer, Prepared, range]]:
         """The sequence numbers to send now."""
         controller = self.controller
         while self._turns and self._next_burst <= now and (room := self._room()) > 0:
             transfer = self._turns.popleft()
-            wanted, coded = transfer.wanted, transfer.outcome
+            wanted, prepared = transfer.wanted, transfer.outcome
             silent = now - transfer.heard_at > max(_SILENCE_SECONDS, 3 * controller.rtt)
-            if not wanted or silent or not isinstance(coded, Coded):
+            if not wanted or silent or not isinstance(prepared, Prepared):
                 self._queued.discard(transfer)
                 continue
             rate = START_BURST / START_GAP if self._fixed else controller.rate
             if self._bit_rate:
-                rate = min(rate, self._bit_rate / 8 / (coded.packet_bytes + self._overhead))
+                rate = min(rate, self._bit_rate / 8 / (prepared.packet_bytes + self._overhead))
             # Pairs at the least: their spacing tells the client the link's speed.
             count = min(wanted, room, max(2, min(START_BURST, round(rate * START_GAP))))
             sequences = range(transfer.next_sequence, transfer.next_sequence + count)
@@ -54,7 +54,7 @@ class Path:
             controller.on_sent(count, wanted > count or bool(self._turns))
             self._next_burst = max(self._next_burst, now - _TIMER_SLACK) + count / rate
             self._turns.append(transfer)
-            yield transfer, coded, sequences
+            yield transfer, prepared, sequences
 
     def _room(self) -> int:
         return START_BURST if self._fixed else int(self.controller.window) - self.controller.in_flight

@@ -15,7 +15,7 @@ from stillwire.common.wire.messages import (
 _MIN_REQUEST_BYTES = 30
 
 
-class Gate:
+class RequestReader:
     """Turns datagrams into requests, for UDP and TCP alike."""
 
     def __init__(self, key: bytes | None, counts: Counter[str]) -> None:

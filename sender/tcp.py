@@ -12,7 +12,7 @@ from stillwire.common.wire.messages import Code, Data, Notice, Request, Status
 from stillwire.sender.admission import Usage
 from stillwire.sender.catalog import Catalog, Job
 from stillwire.sender.core import SenderCore
-from stillwire.sender.prepared import Coded, Refusal
+from stillwire.sender.prepared import Prepared, Refusal
 from stillwire.sender.settings import Settings
 
 _PIECE_BYTES = 1400  # about a segment, so that a stalled stream shows all that came
@@ -49,7 +49,7 @@ class TcpService:
         try:
             with suppress(OSError, EOFError):
                 async with asyncio.timeout(_REFUSAL_PATIENCE if refusal else limits.idle_timeout):
-                    request = self._core.gate.open(await read_frame(reader))
+                    request = self._core.reader.open(await read_frame(reader))
                 if isinstance(request, Notice):
                     writer.write(framed(request.to_bytes()))
                 elif request:
@@ -91,7 +91,7 @@ class TcpService:
             counts["refusals"] += 1
             send(Status(request.transfer, request.serial, refusal.code, text=refusal.text))
 
-    async def _obtain(self, request: Request, client: str, send: Callable[[Status], None]) -> Coded | Refusal:
+    async def _obtain(self, request: Request, client: str, send: Callable[[Status], None]) -> Prepared | Refusal:
         outcome = self._catalog.obtain(request.query, request.picture_id, client)
         if not isinstance(outcome, Job):
             return outcome
@@ -103,17 +103,17 @@ class TcpService:
     async def _stream(
         self,
         request: Request,
-        coded: Coded,
+        prepared: Prepared,
         writer: asyncio.StreamWriter,
         client: str,
         send: Callable[[Data | Status], None],
     ) -> None:
-        send(Status(request.transfer, request.serial, Code.SENDING, coded.picture_id, len(coded.prefix)))
-        start = request.start if request.picture_id == coded.picture_id else 0
+        send(Status(request.transfer, request.serial, Code.SENDING, prepared.picture_id, len(prepared.prefix)))
+        start = request.start if request.picture_id == prepared.picture_id else 0
         self._streams.add(client, 1)
         try:
-            for count, offset in enumerate(range(start, len(coded.prefix), _PIECE_BYTES), 1):
-                send(Data(request.transfer, offset, b"", coded.prefix[offset : offset + _PIECE_BYTES]))
+            for count, offset in enumerate(range(start, len(prepared.prefix), _PIECE_BYTES), 1):
+                send(Data(request.transfer, offset, b"", prepared.prefix[offset : offset + _PIECE_BYTES]))
                 if self._settings.rate:
                     await asyncio.sleep(8 * _PIECE_BYTES * self._streams[client] / self._settings.rate)
                 if count % _PIECES_BETWEEN_YIELDS == 0:

@@ -8,7 +8,7 @@ from stillwire.common.links.address import SocketAddress
 from stillwire.common.system.datagrams import Ancillary
 from stillwire.common.wire.messages import Request
 from stillwire.sender.congestion import Controller
-from stillwire.sender.prepared import Coded, Pending, Refusal
+from stillwire.sender.prepared import Pending, Prepared, Refusal
 
 _PRIOR_LOSS, _PRIOR_PACKETS, _HINT_PACKETS = 0.15, 4, 40
 _MAX_LOSS = 0.8
@@ -28,7 +28,7 @@ class Transfer:
         self.heard_at = now
         # After a restart, the last sender's packets are still arriving under the numbers that we send.
         self._trusted_from = now + (2 * request.rtt if request.received > _FIRST_FLIGHT else 0)
-        self.outcome: Coded | Refusal | Pending | None = None
+        self.outcome: Prepared | Refusal | Pending | None = None
         self.next_sequence = request.start
         self.flight: deque[tuple[int, float]] = deque()  # (sequence number, when it was sent)
 
@@ -56,13 +56,15 @@ class Transfer:
     @property
     def wanted(self) -> int:
         """How many more packets to send now, so that the picture very likely completes."""
-        coded, report = self.outcome, self.latest
-        if not isinstance(coded, Coded):
+        prepared, report = self.outcome, self.latest
+        if not isinstance(prepared, Prepared):
             return 0
-        first_shot = coded.shot - self.next_sequence
-        if coded.single_shot:
+        first_shot = prepared.shot - self.next_sequence
+        if prepared.single_shot:
             return max(0, first_shot)
-        missing = min(report.missing, 2 * coded.needed) if report.picture_id == coded.picture_id else coded.needed
+        missing = (
+            min(report.missing, 2 * prepared.needed) if report.picture_id == prepared.picture_id else prepared.needed
+        )
         hinted = (min(report.loss_hint - 1, 100) / 100, _HINT_PACKETS)
         prior, weight = hinted if report.loss_hint else (_PRIOR_LOSS, _PRIOR_PACKETS)
         seen = report.received + report.lost + weight

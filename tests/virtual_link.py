@@ -15,10 +15,10 @@ from stillwire.common.spec import Spec
 from stillwire.common.wire.frame import Kind
 from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
-from stillwire.common.wire.packet import Coding
+from stillwire.common.wire.packet import CodedPicture
 from stillwire.receiver.download import Download, Route
 from stillwire.sender.core import SenderCore
-from stillwire.sender.prepared import Coded
+from stillwire.sender.prepared import Prepared
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import Tokens
 from stillwire.sender.transfer import Peer
@@ -32,14 +32,14 @@ class OnePicture:
     def __init__(self, size, spec, key=None, seed=0):
         levels = ladder(size, spec.packet_size - ENVELOPE_BYTES - seal_overhead(key), 120)
         needed = max(level.source_count for level in levels)
-        self.coding = Coding(Kind.PICTURE, levels, random.Random(seed).randbytes(capacity(levels)), needed)
-        self.coded = Coded.stocked(self.coding, spec)
+        self.coding = CodedPicture(Kind.PICTURE, levels, random.Random(seed).randbytes(capacity(levels)), needed)
+        self.prepared = Prepared.from_coded(self.coding, spec)
 
     def peek(self, query):
-        return self.coded
+        return self.prepared
 
     def obtain(self, query, picture_id, client):
-        return self.coded
+        return self.prepared
 
     def matches(self, received):
         parts, offset = [], 0
@@ -151,4 +151,4 @@ class World:
             download.receive(message, self.now, self.now)
             if download.finished:
                 self.finished_at[download.id] = self.now
-                self._to_sender(download.farewell())
+                self._to_sender(download.closing_requests())

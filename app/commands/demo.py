@@ -19,7 +19,7 @@ from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system import runtime
-from stillwire.receiver.client import Client, Watcher
+from stillwire.receiver.client import Client, Observer
 from stillwire.receiver.options import Options
 from stillwire.receiver.viewer import has_display
 from stillwire.relay import Relay
@@ -70,7 +70,7 @@ async def _demo(args: argparse.Namespace, original: Image.Image, destination: De
         sender = await stack.enter_async_context(Sender(port=0))
         sender.publish(name, original)
         async with Client(Endpoint("127.0.0.1", sender.port), Options(restore=False)) as direct:
-            await direct.fetch(name, Watcher())  # coded and cached, so that the times below are the link's
+            await direct.fetch(name, Observer())  # coded and cached, so that the times below are the link's
         link = Relay(sender.port, Channel(args.loss, _BURST), args.rtt, bit_rate=rate, seed=args.seed)
         relay = await stack.enter_async_context(link)
         viewer = await open_viewer(stack) if has_display() and not args.no_view else None
@@ -91,7 +91,7 @@ async def _demo(args: argparse.Namespace, original: Image.Image, destination: De
 
         progress = await stack.enter_async_context(Progress(viewer, stop, score))
         async with Client(Endpoint("127.0.0.1", relay.port), options) as client:
-            result = await client.fetch(name, progress.watcher)
+            result = await client.fetch(name, progress.observer)
         progress.finish(result.notes)
         saved = await asyncio.to_thread(destination.save, result._rendered, "stillwire-demo")
         report(f"{result.stats.packets_lost} of {result.stats.packets_sent} packets were lost. Saved {saved.path}")

@@ -112,7 +112,7 @@ async def _fetch(
 ) -> int:
     try:
         async with Client(endpoint, options) as client:
-            result = await client.fetch(name, progress.watcher)
+            result = await client.fetch(name, progress.observer)
         progress.finish(result.notes)
         _report(args, result, await asyncio.to_thread(destination.save, result._rendered, name))
     except StillwireError as error:
@@ -129,7 +129,7 @@ async def _follow(args: argparse.Namespace, options: Options, destination: Desti
     endpoint, folder = args.targets[0]
     async with Client(endpoint, options) as client:
         newest = None
-        async for result in client.follow(folder, progress.watcher):
+        async for result in client.follow(folder, progress.observer):
             progress.finish(result.notes)
             if newest:
                 saved = await asyncio.to_thread(image_out.save, result._rendered, newest)

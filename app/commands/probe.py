@@ -14,7 +14,7 @@ from stillwire.common.errors import UsageError
 from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.echo_probe import patterns, tables
-from stillwire.echo_probe.packet_log import MIN_SIZE, Ledger
+from stillwire.echo_probe.packet_log import MIN_SIZE, PacketLog
 from stillwire.echo_probe.plot import Plot
 from stillwire.echo_probe.study import Log, Study, parse_host
 from stillwire.echo_probe.tunnel import Tun
@@ -123,11 +123,11 @@ def run(args: argparse.Namespace) -> int:
                 for pattern in chosen:
                     if stop.is_set():
                         break
-                    result, ledger = study.measure(host, pattern, round_number)
+                    result, packets = study.measure(host, pattern, round_number)
                     for log in logs:
-                        log.append(result, ledger)
-                    if ledger and args.plot:
-                        plot.add(result, ledger)
+                        log.append(result, packets)
+                    if packets and args.plot:
+                        plot.add(result, packets)
                     _print(args, host, result, brief, round_number == 1)
                     tcp_failed |= not stop.is_set() and any(
                         "error" in result.get(kind, {}) for kind in ("tcp", "tcp_in_udp")
@@ -149,10 +149,10 @@ def _wait(stop: threading.Event, until: float) -> None:
         time.sleep(min(left, 0.2))
 
 
-def _show(host: Endpoint, ledger: Ledger) -> None:
-    latest = next((rtt for rtt in reversed(ledger.rtts[-100:]) if not math.isnan(rtt)), None)
+def _show(host: Endpoint, packets: PacketLog) -> None:
+    latest = next((rtt for rtt in reversed(packets.rtts[-100:]) if not math.isnan(rtt)), None)
     live_line(
-        f"{host}  {ledger.sent} sent  {ledger.received} back"
+        f"{host}  {packets.sent} sent  {packets.received} back"
         + (f"  {1000 * latest:.2f} ms" if latest is not None else "")
     )
 

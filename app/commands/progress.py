@@ -11,9 +11,9 @@ from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.messages import Want
-from stillwire.receiver.client import Watcher
-from stillwire.receiver.retrieval import Gathering
-from stillwire.receiver.viewer import Track, Viewer
+from stillwire.receiver.client import Observer
+from stillwire.receiver.retrieval import Retrieval
+from stillwire.receiver.viewer import Timeline, Viewer
 
 _BAR_WIDTH, _REDRAW_SECONDS = 24, 0.1
 
@@ -31,10 +31,10 @@ class Progress:
     def __init__(
         self, viewer: Viewer | None, stop: asyncio.Event, score: Callable[[Rendered], float] | None = None
     ) -> None:
-        self.watcher = Watcher(self._on_start, self._on_picture if viewer or score else None, stop)
+        self.observer = Observer(self._on_start, self._on_picture if viewer or score else None, stop)
         self._viewer, self._score = viewer, score
-        self._gathering: Gathering | None = None
-        self._track: Track | None = None
+        self._retrieval: Retrieval | None = None
+        self._timeline: Timeline | None = None
         self._started = 0.0
 
     async def __aenter__(self) -> Self:
@@ -46,41 +46,41 @@ class Progress:
         live_line("")
 
     def finish(self, notes: Iterable[str] = ()) -> None:
-        if self._track:
-            self._track.finish(notes)
-        self._gathering = self._track = None
+        if self._timeline:
+            self._timeline.finish(notes)
+        self._retrieval = self._timeline = None
 
-    def _on_start(self, gathering: Gathering) -> None:
+    def _on_start(self, retrieval: Retrieval) -> None:
         self.finish()
-        self._gathering, self._started = gathering, time.monotonic()
+        self._retrieval, self._started = retrieval, time.monotonic()
         if self._viewer:
-            self._track = Track(gathering.query.name, lambda: gathering.received)
-            if gathering.query.want == Want.PICTURE:  # when following, most requests find nothing new
-                self._viewer.add(self._track)
+            self._timeline = Timeline(retrieval.query.name, lambda: retrieval.received)
+            if retrieval.query.want == Want.PICTURE:  # when following, most requests find nothing new
+                self._viewer.add(self._timeline)
 
     async def _on_picture(self, rendered: Rendered) -> None:
         psnr = self._score(rendered) if self._score else None
-        if self._viewer and self._track:
-            self._viewer.add(self._track)
-            await self._track.show(rendered, psnr)
+        if self._viewer and self._timeline:
+            self._viewer.add(self._timeline)
+            await self._timeline.show(rendered, psnr)
 
     async def _draw(self) -> None:
         while True:
-            if self._gathering:
-                live_line(self._line(self._gathering))
+            if self._retrieval:
+                live_line(self._line(self._retrieval))
             await asyncio.sleep(_REDRAW_SECONDS)
 
-    def _line(self, gathering: Gathering) -> str:
-        received, prefix = gathering.received, gathering.prefix
+    def _line(self, retrieval: Retrieval) -> str:
+        received, prefix = retrieval.received, retrieval.prefix
         have, total = len(prefix.data), prefix.length or 0
         if received:
             size = received.identity.payload_bytes
             total += received.identity.needed * size
             have += max(0, received.identity.needed - received.missing) * size
         if not total:
-            return f"waiting for {gathering.query.name or 'a picture'}"
+            return f"waiting for {retrieval.query.name or 'a picture'}"
         filled = _BAR_WIDTH * have // total
-        lost = sum(download.packets_sent - download.packets_received for download in gathering.downloads)
+        lost = sum(download.packets_sent - download.packets_received for download in retrieval.downloads)
         elapsed = time.monotonic() - self._started
         bar = "#" * filled + "-" * (_BAR_WIDTH - filled)
-        return f"[{bar}] {have / total:4.0%}  {show_bytes(have)}  {lost} lost  {elapsed:.1f} s  {gathering.query.name}"
+        return f"[{bar}] {have / total:4.0%}  {show_bytes(have)}  {lost} lost  {elapsed:.1f} s  {retrieval.query.name}"

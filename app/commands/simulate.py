@@ -18,7 +18,7 @@ from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS,
 from stillwire.common.system.files import atomic, check_writable
 from stillwire.sender.library import Library
 from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
-from stillwire.simulator import BitErrors, Damage, RandomLoss, Trace, simulate
+from stillwire.simulator import BitErrors, Impairment, RandomLoss, Trace, simulate
 
 _DEFAULT_LOSSES, _DEFAULT_PACKETS, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 40, 24
 
@@ -99,14 +99,14 @@ def run(args: argparse.Namespace) -> int:
     schemes = {text: parse_scheme(text) for text in args.scheme or SCHEME_OPTIONS}
     paths = [path for given in args.images for path in _pictures(given)]
     _check(args, schemes, paths)
-    damages = _damages(args)
+    impairments = _impairments(args)
     rows, cells, status = list[Row](), list[Cell](), COMPLETE
     widths = [
         max(len(text) for text in texts)
         for texts in (
             [p.name for p in paths] + ["image"],
             [*schemes, "scheme"],
-            [d.label for d in damages] + ["channel"],
+            [d.label for d in impairments] + ["channel"],
         )
     ]
 
@@ -132,8 +132,8 @@ def run(args: argparse.Namespace) -> int:
         )
         for label, options in schemes.items():
             packets: list[bytes] = []
-            for damage in damages:
-                channel = damage.channel(args.packet_size)
+            for impairment in impairments:
+                channel = impairment.channel(args.packet_size)
                 if not packets or (options["scheme"] == "layered" and args.plan_loss is None):
                     spec = _spec(
                         args,
@@ -142,23 +142,23 @@ def run(args: argparse.Namespace) -> int:
                         channel if args.plan_loss is None else Channel(args.plan_loss, args.burst),
                     )
                     packets = shot_packets(code(picture, spec), spec)
-                outcome = simulate(picture.image, packets, damage, args.trials, args.seed, args.restore)
+                outcome = simulate(picture.image, packets, impairment, args.trials, args.seed, args.restore)
                 scores = [round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities))]
                 sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
                 row = Row(
                     str(path),
                     label,
-                    damage.label,
+                    impairment.label,
                     round(channel.loss, 5),
                     round(outcome.loss, 5),
                     *sizes,
                     *scores,
                 )
                 rows.append(row)
-                if args.sheet and (paths.index(path) + 1) * len(damages) <= max(_SHEET_ROWS, len(damages)):
+                if args.sheet and (paths.index(path) + 1) * len(impairments) <= max(_SHEET_ROWS, len(impairments)):
                     cells.append(Cell(row, cell_picture(outcome.typical), outcome.median))
                 table_line(
-                    (path.name, label, damage.label),
+                    (path.name, label, impairment.label),
                     [f"{outcome.loss:.1%}", *(f"{score:.2f}" for score in scores)],
                 )
                 if args.json:
@@ -205,15 +205,15 @@ def _spec(args: argparse.Namespace, options: dict[str, Any], packets: int, chann
     )
 
 
-def _damages(args: argparse.Namespace) -> list[Damage]:
+def _impairments(args: argparse.Namespace) -> list[Impairment]:
     losses = args.loss or (() if args.ber or args.trace else _DEFAULT_LOSSES)
-    damages: list[Damage] = [RandomLoss(Channel(loss, args.burst)) for loss in losses]
-    damages += [BitErrors(rate) for rate in args.ber]
+    impairments: list[Impairment] = [RandomLoss(Channel(loss, args.burst)) for loss in losses]
+    impairments += [BitErrors(rate) for rate in args.ber]
     names = [Path(path).name for path in args.trace]
     for path, name in zip(args.trace, names, strict=True):
         recording, label = read_recording(path), name if names.count(name) == 1 else path
-        damages.append(Trace(label, recording.losses) if recording.losses else RandomLoss(recording.channel))
-    return damages
+        impairments.append(Trace(label, recording.losses) if recording.losses else RandomLoss(recording.channel))
+    return impairments
 
 
 def _write(args: argparse.Namespace, rows: list[Row], cells: list[Cell]) -> None:

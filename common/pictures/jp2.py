@@ -2,7 +2,8 @@
 
 import struct
 
-from stillwire.common.j2k.layout import COMPONENTS
+from PIL import Image
+
 from stillwire.common.pictures.picture import Descriptor
 
 _SRGB, _GREY, _CMYK = 16, 17, 12
@@ -10,7 +11,7 @@ _SRGB, _GREY, _CMYK = 16, 17, 12
 
 def wrap(codestream: bytes, descriptor: Descriptor) -> bytes:
     mode = descriptor.mode
-    components = COMPONENTS[mode]
+    components = Image.getmodebands(mode)
     depth = 16 if mode == "I;16" else 8
     header = _box(b"ihdr", struct.pack(">IIH4B", descriptor.height, descriptor.width, components, depth - 1, 7, 0, 0))
     if mode == "CMYK" or not descriptor.profile:

@@ -7,12 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import raptorq
 
+from stillwire.common.binary import varint
 from stillwire.common.protection import reed_solomon
 
+_FIXED_HEADER_BYTES = 13  # of a packet: the frame, the picture id and the number
 MAX_SHORT = 64  # Reed-Solomon's cost grows with the square of the count; above this RaptorQ takes over
 _SPARE_SYMBOLS = 2  # RaptorQ fails about once in a million with these
 # Within these the library uses one source block and no sub-blocks.
 _BLOCK_SYMBOLS, _BLOCK_BYTES = 32768, 4 << 20
+
+
+def payload_room(datagram_bytes: int, count: int) -> int:
+    """What is left of a datagram for symbols, when no level has more than `count` source symbols."""
+    return datagram_bytes - _FIXED_HEADER_BYTES - len(varint(count, count, datagram_bytes // 2))
 
 
 def grain(count: int) -> int:

@@ -13,9 +13,8 @@ import numpy as np
 
 from stillwire.common.errors import UsageError
 from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.erasure import MAX_SHORT, Level, grain, width_for, width_within
+from stillwire.common.protection.erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
 from stillwire.common.spec import MAX_PACKETS
-from stillwire.common.wire.packet import payload_room
 
 MAX_LEVELS = 10
 _CANDIDATES = 48

@@ -4,6 +4,8 @@ All unary prefixes of a section come before all its suffixes, so that both direc
 run as array operations.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stillwire.common.binary import Cursor, varint
@@ -12,15 +14,20 @@ from stillwire.common.errors import FormatError
 _MAX_BITS = 40
 
 
-def _symbols(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Runs then values, each offset by 2^order; the order of each; and the two orders as a byte."""
+class _Symbols(NamedTuple):
+    symbols: np.ndarray  # runs then values, each offset by 2^order
+    orders: np.ndarray  # of each symbol
+    order_byte: int  # the runs' order and the values'
+
+
+def _symbols(values: np.ndarray) -> _Symbols:
     places = np.flatnonzero(values)
     nonzero = values[places].astype(np.int64)
     both = np.stack([np.diff(places, prepend=-1) - 1, 2 * np.abs(nonzero) - 2 + (nonzero < 0)])
     orders = (np.log2(both + 1).sum(axis=1) / max(1, len(places)) + [0.0, 0.4]).astype(np.int64).clip(0, 15)
     orders[1] = max(orders[1], 1)  # the sign
     each = orders.repeat(len(places))
-    return both.ravel() + (1 << each), each, int(orders[0] << 4 | orders[1])
+    return _Symbols(both.ravel() + (1 << each), each, int(orders[0] << 4 | orders[1]))
 
 
 def coded_length(values: np.ndarray) -> int:

@@ -16,12 +16,12 @@ from stillwire.common.binary import Cursor, varint
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
 from stillwire.common.pictures.planes import peak
-from stillwire.common.protection.erasure import Level, width_for, width_within
+from stillwire.common.protection.erasure import Level, payload_room, width_for, width_within
 from stillwire.common.schemes import layered
 from stillwire.common.schemes.interface import Restorer, any_picture, unrestored
 from stillwire.common.spec import Spec, most_useful_bytes
 from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import Coding, Received, payload_room
+from stillwire.common.wire.packet import CodedPicture, Received
 
 MIN_ROOM = 16
 
@@ -52,7 +52,7 @@ class Independent:
     describe: Describe
     rebuild: Rebuild
 
-    def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
+    def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
         image, options, prefix = picture.image, spec.scheme_options(), b""
         size = spec.coded_size(image.width * image.height)
         if spec.tcp_share:
@@ -77,7 +77,7 @@ class Independent:
         longest = len(lead) + max(map(len, payloads))
         level = Level(len(payloads), width_for(len(payloads), longest * len(payloads)))
         stream = b"".join((lead + payload).ljust(level.width, b"\0") for payload in payloads)
-        return Coding(Kind.PICTURE, (level,), stream, math.ceil(len(payloads) * spec.alpha), prefix)
+        return CodedPicture(Kind.PICTURE, (level,), stream, math.ceil(len(payloads) * spec.alpha), prefix)
 
     def decode(
         self, received: Received, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]

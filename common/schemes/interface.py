@@ -7,7 +7,7 @@ from PIL import Image
 
 from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
 from stillwire.common.spec import Spec
-from stillwire.common.wire.packet import Coding, Received
+from stillwire.common.wire.packet import CodedPicture, Received
 
 Restorer = Callable[[Image.Image, float], Image.Image]  # (decoded picture, its noise level)
 
@@ -21,7 +21,7 @@ def any_picture(descriptor: Descriptor) -> None:
 
 
 class Scheme(Protocol):
-    def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
+    def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
         """No packet of the coding is longer than `datagram_bytes`."""
 
     def decode(

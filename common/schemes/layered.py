@@ -15,17 +15,17 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.ladder import ladder
 from stillwire.common.protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
 from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.schemes.layered_stream import Head, gather, level_table
+from stillwire.common.schemes.layered_stream import Head, level_table, reassemble
 from stillwire.common.spec import Spec
 from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import Coding, Received
+from stillwire.common.wire.packet import CodedPicture, Received
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20
 _LAYER_GROWTH = 2.5
 
 
-def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
+def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
     image = picture.image
     layout = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=spec.lossless)
     head = Head(picture.descriptor, layout, 1)
@@ -48,7 +48,7 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> Coding:
     if len(rest) < 0.9 * capacity(levels):  # the picture is exhausted before the budget
         planned = levels
         levels = _with_table(lambda total: shrink(planned, min(total, capacity(planned))), len(rest))
-    return Coding(Kind.PICTURE, levels, (level_table(levels) + rest)[: capacity(levels)], shot)
+    return CodedPicture(Kind.PICTURE, levels, (level_table(levels) + rest)[: capacity(levels)], shot)
 
 
 def sequential(picture: Picture, size: int | None) -> tuple[Head, bytes]:
@@ -72,7 +72,7 @@ def _unlimited(layout: Layout, size: int | None) -> int | None:
     return None if size is None or size > 2 * layout.raw_bytes + 200 else size
 
 
-def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, preview: int) -> Coding:
+def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, preview: int) -> CodedPicture:
     head, body = sequential(picture, None if spec.lossless else size)
     prefix = b""
     if spec.tcp_share:
@@ -81,20 +81,20 @@ def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, pr
         head = replace(head, gap=(start, end))
         prefix, body = head.to_bytes() + body[:end], body[:start] + body[end:]
         if spec.tcp_share == 1:
-            return Coding(Kind.PICTURE, (), b"", 0, prefix)
+            return CodedPicture(Kind.PICTURE, (), b"", 0, prefix)
     rest = head.to_bytes() + body
     levels = _with_table(lambda total: ladder(total, datagram_bytes, preview), len(rest))
     shot = math.ceil(max(level.source_count for level in levels) * spec.alpha)
-    return Coding(Kind.PICTURE, levels, level_table(levels) + rest, shot, prefix)
+    return CodedPicture(Kind.PICTURE, levels, level_table(levels) + rest, shot, prefix)
 
 
-def _exact_shot(picture: Picture, spec: Spec, planner: Planner) -> Coding:
+def _exact_shot(picture: Picture, spec: Spec, planner: Planner) -> CodedPicture:
     head, body = sequential(picture, None)
     rest = head.to_bytes() + body
     longest = len(rest) + 1 + 5 * MAX_LEVELS
     if not spec.packets:
         levels, shot = planner.for_size(longest)
-        return Coding(Kind.PICTURE, levels, level_table(levels) + rest, planner.to_complete(levels, shot))
+        return CodedPicture(Kind.PICTURE, levels, level_table(levels) + rest, planner.to_complete(levels, shot))
     levels = planner.for_packets(spec.packets)
     if capacity(levels) >= longest:
         levels = shrink(levels, longest)
@@ -102,7 +102,7 @@ def _exact_shot(picture: Picture, spec: Spec, planner: Planner) -> Coding:
         levels = _with_table(lambda total: ladder(total, planner.datagram_bytes, planner.preview_bytes), len(rest))
     if (needed := max(level.source_count for level in levels)) > spec.packets:
         raise UsageError(f"{spec.packets} packets are too small a budget: lossless, this picture needs {needed}")
-    return Coding(Kind.PICTURE, levels, level_table(levels) + rest, spec.packets)
+    return CodedPicture(Kind.PICTURE, levels, level_table(levels) + rest, spec.packets)
 
 
 def _with_table(plan: Callable[[int], Levels], size: int) -> Levels:
@@ -132,7 +132,7 @@ def decode(
     received: Received | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
 ) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
-    head, body, known, whole = gather(received, prefix, admit)
+    head, body, known, whole = reassemble(received, prefix, admit)
     stream = EmbeddedStream(head.layout, head.layers, body, known)
     complete = stream.complete or whole
     if not complete and not stream.blocks:

@@ -6,6 +6,7 @@ In hybrid mode the part of the body that goes over TCP, less a preview, is left 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,17 +46,20 @@ class Head:
         return cls(descriptor, layout, layers, (start, end))
 
 
+class Reassembled(NamedTuple):
+    head: Head
+    body: memoryview
+    known: Spans  # the parts of the body that have arrived
+    whole: bool  # nothing more is to come
+
+
 def level_table(levels: Levels) -> bytes:
     return varint(len(levels) - 1, *(n for count, width in levels[1:] for n in (count, width // 2)))
 
 
-def gather(
-    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None]
-) -> tuple[Head, memoryview, Spans, bool]:
-    """The head, the body, which spans of it are known, and whether nothing more is to come."""
-    head, body, known, whole = None, memoryview(b""), Spans(), False
-    if received:
-        head, body, known, whole = _recover(received, admit)
+def reassemble(received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None]) -> Reassembled:
+    recovered = _recover(received, admit) if received else None
+    head, body, known, whole = recovered or (None, memoryview(b""), Spans(), False)
     direct = memoryview(b"")
     if prefix:
         cursor = Cursor(prefix)
@@ -68,14 +72,14 @@ def gather(
         raise NothingToShowError("nothing to show yet: too few packets have arrived")
     start, end = head.gap
     if not end:
-        return head, body, known, whole
+        return Reassembled(head, body, known, whole)
     direct = direct[:end]
     joined = bytearray(body[:start]).ljust(end, b"\0") + body[start:]
     joined[: len(direct)] = direct
     before = [(a, min(b, start)) for a, b in known if a < start]
     after = [(max(a, start) + end - start, b + end - start) for a, b in known if b > start]
     spans = _merged([(0, len(direct)), *before, *after])
-    return head, memoryview(joined), spans, whole and (len(direct) == end or start == end)
+    return Reassembled(head, memoryview(joined), spans, whole and (len(direct) == end or start == end))
 
 
 def _admitted(cursor: Cursor, admit: Callable[[Descriptor], None]) -> Head:
@@ -84,7 +88,7 @@ def _admitted(cursor: Cursor, admit: Callable[[Descriptor], None]) -> Head:
     return head
 
 
-def _recover(received: Received, admit: Callable[[Descriptor], None]) -> tuple[Head | None, memoryview, Spans, bool]:
+def _recover(received: Received, admit: Callable[[Descriptor], None]) -> Reassembled | None:
     identity = received.identity
     levels, parts, spans = [identity.first], [], Spans()
     head, lead, offset, at = None, 0, 0, 0
@@ -101,9 +105,10 @@ def _recover(received: Received, admit: Callable[[Descriptor], None]) -> tuple[H
                 head, lead = _admitted(cursor, admit), cursor.position
             except Truncated:
                 pass
-    body = memoryview(b"".join(parts))[lead:]
-    known_body = [(max(0, a - lead), b - lead) for a, b in spans if b > lead] if head else []
-    return head, body if head else memoryview(b""), known_body, bool(head) and spans == [(0, at)]
+    if head is None:
+        return None
+    known_body = [(max(0, a - lead), b - lead) for a, b in spans if b > lead]
+    return Reassembled(head, memoryview(b"".join(parts))[lead:], known_body, spans == [(0, at)])
 
 
 def _read_table(cursor: Cursor, received: Received) -> list[Level]:

@@ -1,6 +1,7 @@
 """Su and Wah: interleaved descriptions, cut into segments that are each coded into one packet."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -56,18 +57,35 @@ def ridge_for(planes: np.ndarray, mode: str, bpp: float) -> float:
     def coder(part: np.ndarray) -> np.ndarray:
         picture = from_planes(part, grey)
         stream = _code(picture, max(MIN_ROOM, round(bpp * part.size / 8)))
-        return to_planes(_decode({0: stream}, [(0, 0, *picture.size)], 1, picture)[0][0])
+        return to_planes(_decode({0: stream}, [(0, 0, *picture.size)], 1, picture).pictures[0])
 
     return choose_ridge(sample, coder)
+
+
+class _Parameters(NamedTuple):
+    """What every packet repeats."""
+
+    descriptions: int
+    columns: int
+    rows: int
+    means: bytes
+    gains: bytes
+
+
+class _Decoded(NamedTuple):
+    pictures: list[Image.Image]  # one for each description
+    present: list[np.ndarray]  # where each one arrived
+    noise_level: float
 
 
 def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     descriptor = arrived.descriptor
 
-    def read(cursor: Cursor) -> tuple[int, int, int, bytes, bytes]:
+    def read(cursor: Cursor) -> _Parameters:
         method, columns, rows = cursor.byte(), cursor.varint(), cursor.varint()
         descriptions, means = chosen((2, 4), method >> 4), cursor.take(COMPONENTS[descriptor.mode])
-        return descriptions, columns, rows, means, cursor.take(chosen((0, KNOTS * descriptions // 2), method & 15))
+        gains = cursor.take(chosen((0, KNOTS * descriptions // 2), method & 15))
+        return _Parameters(descriptions, columns, rows, means, gains)
 
     descriptions, columns, rows, means, gains = arrived.parameters(read)
     size = description_size(descriptor.width, descriptor.height, descriptions)
@@ -98,10 +116,7 @@ def _code(segment: Image.Image, room: int) -> bytes:
     return compress(segment, layout, [None if room > 2 * layout.raw_bytes + 100 else room - 2])[:room]
 
 
-def _decode(
-    streams: dict[int, bytes], boxes: list[Box], descriptions: int, blank: Image.Image
-) -> tuple[list[Image.Image], list[np.ndarray], float]:
-    """The descriptions, where each is present, and their typical noise level."""
+def _decode(streams: dict[int, bytes], boxes: list[Box], descriptions: int, blank: Image.Image) -> _Decoded:
     pictures = [blank.copy() for _ in range(descriptions)]
     present = [np.zeros(blank.size[::-1], bool) for _ in range(descriptions)]
     levels = []
@@ -113,7 +128,7 @@ def _decode(
         pictures[description].paste(decompress(stream.codestream(), layout), (left, top))
         present[description][top:bottom, left:right] = True
         levels.append(noise_level(layout, stream.blocks))
-    return pictures, present, float(np.median(levels))
+    return _Decoded(pictures, present, float(np.median(levels)))
 
 
 def _grid(size: tuple[int, int], segments: int) -> tuple[int, int]:

@@ -17,16 +17,16 @@ from stillwire.common.schemes.interface import Restorer, Scheme, any_picture, un
 from stillwire.common.spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import Coding, Received
+from stillwire.common.wire.packet import CodedPicture, Received
 
 _SCHEME_NAMES = tuple(SCHEME_OPTIONS)
 
 
 def _scheme(name: str) -> Scheme:
-    return cast(Scheme, importlib.import_module(f"stillwire.common.schemes.{name}"))
+    return cast(Scheme, importlib.import_module(f".{name}", __package__))
 
 
-def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> Coding:
+def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
     """`envelope_bytes` of each datagram are left free for what will be wrapped around a packet."""
     name = "layered" if spec.tcp_share == 1 else spec.scheme  # all over TCP is a single description
     coding = _scheme(name).encode(picture, spec, spec.packet_size - envelope_bytes)
@@ -51,7 +51,7 @@ def render_for_later(
     return replace(rendered, noise_level=levels[0] if levels else None)
 
 
-def shot_packets(coding: Coding, spec: Spec) -> list[bytes]:
+def shot_packets(coding: CodedPicture, spec: Spec) -> list[bytes]:
     """What a single shot sends."""
     return coding.packets(0, coding.shot) * spec.copies
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from stillwire.common.binary import Cursor, bytes_text, sized, text_bytes, varint
 from stillwire.common.errors import FormatError
 from stillwire.common.pictures.picture import inflate
-from stillwire.common.protection.erasure import MAX_SHORT, Level, width_for, width_within
+from stillwire.common.protection.erasure import MAX_SHORT, Level, payload_room, width_for, width_within
 from stillwire.common.spec import MAX_PACKETS
 from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import Coding, Received, payload_room
+from stillwire.common.wire.packet import CodedPicture, Received
 
 _MAX_LISTING_BYTES = 256 << 20
 
@@ -21,13 +21,13 @@ class Entry:
     modified: int  # seconds since 1970
 
 
-def code_listing(entries: list[Entry], datagram_bytes: int, over_tcp: bool) -> Coding:
+def code_listing(entries: list[Entry], datagram_bytes: int, over_tcp: bool) -> CodedPicture:
     rows = (sized(text_bytes(entry.name)) + varint(entry.size_bytes, entry.modified) for entry in entries)
     data = sized(zlib.compress(b"".join(rows)))
     if over_tcp:
-        return Coding(Kind.LISTING, (), b"", 0, data)
+        return CodedPicture(Kind.LISTING, (), b"", 0, data)
     count = -(-len(data) // width_within(MAX_SHORT + 1, payload_room(datagram_bytes, MAX_PACKETS)))
-    return Coding(Kind.LISTING, (Level(count, width_for(count, len(data))),), data, count)
+    return CodedPicture(Kind.LISTING, (Level(count, width_for(count, len(data))),), data, count)
 
 
 def read_listing(received: Received | None, prefix: bytes) -> list[Entry]:

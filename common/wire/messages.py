@@ -168,21 +168,7 @@ def parse_message(datagram: bytes) -> Request | Data | Status:
     idle, gap, rtt = (number / _MICROSECONDS for number in numbers[8:])
     token, query = _token(cursor), cursor.sized()
     return Request(
-        transfer,
-        serial,
-        token,
-        query,
-        flags,
-        word,
-        start,
-        reached,
-        lost,
-        received,
-        missing,
-        hint,
-        idle,
-        gap,
-        rtt,
+        transfer, serial, token, query, flags, word, start, reached, lost, received, missing, hint, idle, gap, rtt
     )
 
 

@@ -13,9 +13,7 @@ from stillwire.common.errors import FormatError, VersionError
 from stillwire.common.protection.erasure import MAX_SHORT, Level, Tally, grain
 from stillwire.common.protection.reed_solomon import FIELD_SIZE
 from stillwire.common.spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MAX_PACKETS, SCHEME_OPTIONS
-from stillwire.common.wire.frame import FRAME_BYTES, Kind, frame, unframe
-
-_FIXED_BYTES = FRAME_BYTES + 7
+from stillwire.common.wire.frame import Kind, frame, unframe
 
 
 class Identity(NamedTuple):
@@ -32,11 +30,6 @@ class Packet(NamedTuple):
     identity: Identity
     number: int
     payload: bytes
-
-
-def payload_room(datagram_bytes: int, count: int) -> int:
-    """What is left of a datagram for symbols, when no level has more than `count` source symbols."""
-    return datagram_bytes - _FIXED_BYTES - len(varint(count, count, datagram_bytes // 2))
 
 
 def parse_packet(datagram: bytes) -> Packet:
@@ -58,7 +51,7 @@ def parse_packet(datagram: bytes) -> Packet:
 
 
 @dataclass(frozen=True)
-class Coding:
+class CodedPicture:
     """A coded picture: a stream cut into protection levels, and in hybrid mode a prefix for TCP."""
 
     kind: int

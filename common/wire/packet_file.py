@@ -28,11 +28,11 @@ class PacketReader:
     def __init__(self, key: bytes | None) -> None:
         self._opener = Opener(key, Role.ONE_WAY)
         self.damaged = 0
-        self._complaints: Counter[str] = Counter()
+        self._causes: Counter[str] = Counter()
 
     def why_empty(self) -> str:
         """The likeliest reason why no packet was found."""
-        return self._complaints.most_common(1)[0][0] if self._complaints else "it holds no intact Stillwire packets"
+        return self._causes.most_common(1)[0][0] if self._causes else "it holds no intact Stillwire packets"
 
     def read(self, file: BinaryIO) -> Iterator[Packet]:
         data, ended = b"", False
@@ -57,14 +57,14 @@ class PacketReader:
         try:
             if version != FILE_VERSION:
                 if is_intact(datagram) and len(datagram) > FRAME_OVERHEAD:
-                    self._complaints[f"it is in format version {version}; this release reads {FILE_VERSION}"] += 1
+                    self._causes[f"it is in format version {version}; this release reads {FILE_VERSION}"] += 1
                 return None
             return parse_packet(self._opener.open(datagram))
         except KeyMismatch as error:
-            self._complaints[str(error)] += 1
+            self._causes[str(error)] += 1
         except VersionError as error:
             if is_intact(datagram):
-                self._complaints[f"it uses {error}"] += 1
+                self._causes[f"it uses {error}"] += 1
         except FormatError:
             pass
         self.damaged += 1

@@ -187,8 +187,10 @@ def test_loss_in_our_own_buffer_is_reported():
         udp = connected(socket.AF_INET, ("127.0.0.1", int(address.split(":")[1])))
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         with udp:
-            ledger, _ = probe_udp(udp, patterns.image_like(64, 512), 0.3, threading.Event(), lambda _: time.sleep(0.05))
-    assert ledger.buffer_drops > 0
+            packets, _ = probe_udp(
+                udp, patterns.image_like(64, 512), 0.3, threading.Event(), lambda _: time.sleep(0.05)
+            )
+    assert packets.buffer_drops > 0
 
 
 def test_the_echo_server_limits_each_source_and_ignores_service_ports():

@@ -14,7 +14,7 @@ from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import Spec
 from stillwire.common.wire.packet import parse_packet, sort_packets
 from stillwire.receiver import listener
-from stillwire.receiver.output_folder import Album
+from stillwire.receiver.output_folder import OutputFolder
 
 
 def packets_of(image, name="cam.png"):
@@ -22,9 +22,9 @@ def packets_of(image, name="cam.png"):
     return shot_packets(code(image_in.load(image, spec, name=name), spec), spec)
 
 
-def keep(album, packets):
+def keep(output, packets):
     (received,) = sort_packets(packets)
-    return album.save(received.identity, render(received), False)[:2]
+    return output.save(received.identity, render(received), False)[:2]
 
 
 def test_senders_at_once_with_one_name_each_get_a_file(cli, spawn, free_port, tmp_path):
@@ -90,17 +90,17 @@ def test_watch_sends_each_new_file_once_it_is_whole(cli, folder, spawn, free_por
 
 def test_a_picture_improves_in_place_and_never_gets_worse_after_a_restart(tmp_path):
     packets, path = packets_of(photo()), tmp_path / "cam.png"
-    assert keep(Album(tmp_path), packets[:6]) == (path, True)
-    assert keep(Album(tmp_path), packets) == (path, True)
+    assert keep(OutputFolder(tmp_path), packets[:6]) == (path, True)
+    assert keep(OutputFolder(tmp_path), packets) == (path, True)
     best = path.read_bytes()
-    assert keep(Album(tmp_path), packets[:10]) == (path, False)
+    assert keep(OutputFolder(tmp_path), packets[:10]) == (path, False)
     assert (os.listdir(tmp_path), path.read_bytes()) == (["cam.png"], best)
 
 
 def test_a_different_picture_is_never_overwritten(tmp_path):
     (tmp_path / "cam.png").write_text("mine")
     first, second = packets_of(photo()), packets_of(photo().rotate(180), "../../cam.jpg")
-    paths = [keep(Album(tmp_path), packets)[0] for packets in (first[:6], second, first)]
+    paths = [keep(OutputFolder(tmp_path), packets)[0] for packets in (first[:6], second, first)]
     assert paths[0] == paths[2] != paths[1]
     assert {path.parent for path in paths} == {tmp_path}
     assert (len(os.listdir(tmp_path)), (tmp_path / "cam.png").read_text()) == (3, "mine")

@@ -173,7 +173,7 @@ def test_a_single_shot_sends_each_packet_once_and_counts_losses():
 
 
 @pytest.mark.parametrize("key", [None, KEY])
-def test_a_stranger_gets_at_most_three_times_its_bytes_and_leaves_no_trace(key):
+def test_an_unvalidated_address_gets_at_most_three_times_its_bytes_and_leaves_no_trace(key):
     world, rng, sealer, best = World(key=key), random.Random(0), Sealer(key, Role.CLIENT), 0
     stolen = Tokens(b"secret", lambda: 1000).issue(("192.0.2.2", 5000))
     for number in range(600):
@@ -272,7 +272,7 @@ def test_past_a_limit_the_refusal_is_quick_and_others_are_served(limit, words):
 
 def test_a_sender_that_never_completes_is_given_up_on():
     world = World(size=5000)
-    download, packet = world.fetch(), world.source.coded.packet(0)
+    download, packet = world.fetch(), world.source.prepared.packet(0)
     for sequence in range(5000):
         download.receive(Data(download.id, sequence, b"", packet), 0, 0)
     assert "never add up" in str(download.error)

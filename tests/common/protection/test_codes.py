@@ -11,11 +11,10 @@ from samples import photo
 
 from stillwire.common.j2k.rate_curve import rate_curve
 from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.erasure import Level, Tally, grain
+from stillwire.common.protection.erasure import Level, Tally, grain, payload_room
 from stillwire.common.protection.ladder import ladder
 from stillwire.common.protection.planner import Planner, arrival_chances, capacity
 from stillwire.common.protection.traces import fitted_channel
-from stillwire.common.wire.packet import payload_room
 
 
 def recovered(level, data, numbers):

@@ -18,18 +18,46 @@ from stillwire.common.wire.keys import Opener, Role, read_key
 from stillwire.common.wire.listing import Entry, read_listing
 from stillwire.common.wire.messages import Code, Data, Notice, Query, Request, Status, Want, parse_message, parse_notice
 from stillwire.common.wire.packet import sort_packets
-from stillwire.receiver.output_folder import Album
+from stillwire.receiver.output_folder import OutputFolder
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}
 QUERY = Query(
     Want.PICTURE,
     "café.png",
-    Spec("orb", "descriptions=4", 536, 9, 0.5, 0, False, 640, True, 0.2, 3.0, 0.25, 1.5, 2, True, True),
+    Spec(
+        scheme="orb",
+        options="descriptions=4",
+        packet_size=536,
+        packets=9,
+        bpp=0.5,
+        max_side=640,
+        single_shot=True,
+        loss=0.2,
+        burst=3.0,
+        tcp_share=0.25,
+        alpha=1.5,
+        copies=2,
+        thumbnail=True,
+        slow_link=True,
+    ),
 )
 MESSAGES = {
     "request": Request(
-        b"transfer", 300, b"twelve bytes", QUERY.to_bytes(), 0, 0xCAFE, 12, 11, 2, 9, 40, 21, 0.004, 0.0005, 0.3
+        transfer=b"transfer",
+        serial=300,
+        token=b"twelve bytes",
+        query=QUERY.to_bytes(),
+        picture_id=0xCAFE,
+        start=12,
+        reached=11,
+        lost=2,
+        received=9,
+        missing=40,
+        loss_hint=21,
+        idle=0.004,
+        gap=0.0005,
+        rtt=0.3,
     ),
     "data": Data(b"transfer", 70_000, b"twelve bytes", WIRE["packet"]),
     "status": Status(b"transfer", 300, Code.NOT_FOUND, 0xCAFE, 7, b"", "no such picture"),
@@ -76,7 +104,10 @@ def test_a_sealed_lossless_file_opens_from_its_repair_packets(cli):
 def test_a_listeners_file_is_recognised(tmp_path):
     (tmp_path / "original.png").write_bytes((GOLDEN / "listener-v1.png").read_bytes())
     (received,) = sort_packets(each[4 : 4 + int.from_bytes(each[2:4])] for each in frames("layered-v1.swp"))
-    assert Album(tmp_path).save(received.identity, render(received), False)[:2] == (tmp_path / "original.png", True)
+    assert OutputFolder(tmp_path).save(received.identity, render(received), False)[:2] == (
+        tmp_path / "original.png",
+        True,
+    )
 
 
 def test_a_probe_result():
