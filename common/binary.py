@@ -1,6 +1,6 @@
 """Variable-length integers, and a cursor that never reads past its bytes."""
 
-from stillwire.common.errors import FormatError
+from .errors import FormatError
 
 
 def varint(*values: int) -> bytes:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from stillwire.common import units
-from stillwire.common.binary import Cursor, bytes_text, tagged, text_bytes, varint
-from stillwire.common.errors import FormatError, UsageError
+from . import units
+from .binary import Cursor, bytes_text, tagged, text_bytes, varint
+from .errors import FormatError, UsageError
 
 MAX_PIXELS = 80_000_000
 MAX_SIDE = 1 << 20

@@ -4,7 +4,7 @@ import math
 import re
 from numbers import Real
 
-from stillwire.common.errors import UsageError
+from .errors import UsageError
 
 _QUANTITY = re.compile(r"\s*\+?((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*([^\d\s.,][^\s]*)?\s*", re.ASCII)
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}

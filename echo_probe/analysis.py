@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from stillwire.common.protection.traces import burst_lengths
-from stillwire.common.spec import MAX_LOSS
-from stillwire.echo_probe.packet_log import PacketLog
+from ..common.protection.traces import burst_lengths
+from ..common.spec import MAX_LOSS
+from .packet_log import PacketLog
 
 MAX_INTERLEAVING = 8
 ACCEPTABLE_FAILURE = 0.05

@@ -4,10 +4,10 @@ import math
 from collections import Counter, deque
 from pathlib import Path
 
-from stillwire.common.links.address import Endpoint
-from stillwire.common.pictures.plots import new_figure, save_figure
-from stillwire.echo_probe.packet_log import PacketLog
-from stillwire.echo_probe.tables import Result
+from ..common.links.address import Endpoint
+from ..common.pictures.plots import new_figure, save_figure
+from .packet_log import PacketLog
+from .tables import Result
 
 _MAX_ROUNDS, _MAX_POINTS, _STRETCHES = 5000, 3000, 40
 

@@ -7,10 +7,10 @@ from collections import Counter
 from contextlib import suppress
 from typing import Self
 
-from stillwire.common.links.address import Endpoint, SocketAddress, bind_pair
-from stillwire.common.rate_limit import Buckets
-from stillwire.common.system import datagrams
-from stillwire.common.system.runtime import cancel
+from ..common.links.address import Endpoint, SocketAddress, bind_pair
+from ..common.rate_limit import Buckets
+from ..common.system import datagrams
+from ..common.system.runtime import cancel
 
 DEFAULT_RATE = 5000
 _PACKET_BYTES = 1500  # longer datagrams, and TCP bytes, count as several packets

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from stillwire.common.errors import StillwireError, TransferError, UsageError
-from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
-from stillwire.common.protection.traces import PROBE_VERSION
-from stillwire.common.system.files import check_writable, write_errors
-from stillwire.echo_probe.analysis import summarise
-from stillwire.echo_probe.packet_log import PacketLog
-from stillwire.echo_probe.patterns import Pattern
-from stillwire.echo_probe.tables import CSV_COLUMNS, Result, csv_row
-from stillwire.echo_probe.tcp import probe_tcp
-from stillwire.echo_probe.tunnel import Tun, probe_tunnel
-from stillwire.echo_probe.udp import connected, probe_udp
+from ..common.errors import StillwireError, TransferError, UsageError
+from ..common.links.address import Endpoint, parse_endpoint, resolve
+from ..common.protection.traces import PROBE_VERSION
+from ..common.system.files import check_writable, write_errors
+from .analysis import summarise
+from .packet_log import PacketLog
+from .patterns import Pattern
+from .tables import CSV_COLUMNS, Result, csv_row
+from .tcp import probe_tcp
+from .tunnel import Tun, probe_tunnel
+from .udp import connected, probe_udp
 
 ECHO_PORT = 7
 

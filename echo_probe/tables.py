@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from stillwire.common.links.address import Endpoint
-from stillwire.echo_probe.analysis import ACCEPTABLE_FAILURE, MAX_INTERLEAVING
+from ..common.links.address import Endpoint
+from .analysis import ACCEPTABLE_FAILURE, MAX_INTERLEAVING
 
 Result = dict[str, Any]
 

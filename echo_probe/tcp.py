@@ -11,11 +11,11 @@ from array import array
 from contextlib import suppress
 from typing import Any
 
-from stillwire.common.errors import reason
-from stillwire.common.links.address import SocketAddress
-from stillwire.echo_probe.analysis import delay_figures
-from stillwire.echo_probe.patterns import Pattern
-from stillwire.echo_probe.udp import TICK_SECONDS
+from ..common.errors import reason
+from ..common.links.address import SocketAddress
+from .analysis import delay_figures
+from .patterns import Pattern
+from .udp import TICK_SECONDS
 
 PATIENCE_SECONDS = 30.0  # TCP may stall this long on a route that still works
 _TOTAL_RETRANSMITS_AT = 100  # in Linux's struct tcp_info

@@ -19,10 +19,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from stillwire.common.errors import StillwireError, reason
-from stillwire.echo_probe.patterns import Pattern
-from stillwire.echo_probe.tcp import PATIENCE_SECONDS, connect, time_stream
-from stillwire.echo_probe.udp import TICK_SECONDS
+from ..common.errors import StillwireError, reason
+from .patterns import Pattern
+from .tcp import PATIENCE_SECONDS, connect, time_stream
+from .udp import TICK_SECONDS
 
 _TUNSETIFF, _TUN_NO_INFO = 0x400454CA, 0x1001
 _SET_FLAGS, _SET_ADDRESS, _SET_PEER, _SET_MTU = 0x8914, 0x8916, 0x8918, 0x8922

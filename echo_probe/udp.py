@@ -7,11 +7,11 @@ import threading
 import time
 from collections.abc import Callable
 
-from stillwire.common.errors import TransferError, reason
-from stillwire.common.links.address import SocketAddress, udp_socket
-from stillwire.common.system import datagrams
-from stillwire.echo_probe.packet_log import PacketLog
-from stillwire.echo_probe.patterns import Pattern
+from ..common.errors import TransferError, reason
+from ..common.links.address import SocketAddress, udp_socket
+from ..common.system import datagrams
+from .packet_log import PacketLog
+from .patterns import Pattern
 
 TICK_SECONDS = 0.1
 _LINGER_SECONDS = 0.2  # after the last echo, for duplicates

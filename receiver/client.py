@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from stillwire.common.binary import text_bytes
-from stillwire.common.errors import (
+from ..common.binary import text_bytes
+from ..common.errors import (
     ImageError,
     NotFoundError,
     NothingToShowError,
@@ -16,17 +16,17 @@ from stillwire.common.errors import (
     TransferError,
     UsageError,
 )
-from stillwire.common.links.address import Endpoint, SocketAddress, is_numeric, resolve
-from stillwire.common.system.runtime import cancel
-from stillwire.common.wire.listing import Entry, read_listing
-from stillwire.common.wire.messages import MAX_NAME_BYTES, Query, Want
-from stillwire.receiver.connection import Connection
-from stillwire.receiver.errors import NoAnswer
-from stillwire.receiver.options import Options
-from stillwire.receiver.progressive import OnPicture, ProgressiveDecoder
-from stillwire.receiver.renderer import Renderer
-from stillwire.receiver.result import Result, Stats
-from stillwire.receiver.retrieval import Retrieval, Transport
+from ..common.links.address import Endpoint, SocketAddress, is_numeric, resolve
+from ..common.system.runtime import cancel
+from ..common.wire.listing import Entry, read_listing
+from ..common.wire.messages import MAX_NAME_BYTES, Query, Want
+from .connection import Connection
+from .errors import NoAnswer
+from .options import Options
+from .progressive import OnPicture, ProgressiveDecoder
+from .renderer import Renderer
+from .result import Result, Stats
+from .retrieval import Retrieval, Transport
 
 log = logging.getLogger("stillwire.receiver")
 

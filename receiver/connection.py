@@ -8,20 +8,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from stillwire.common.errors import FormatError, StillwireError, reason
-from stillwire.common.links.address import Endpoint, SocketAddress, udp_socket
-from stillwire.common.system import datagrams
-from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
-from stillwire.common.wire.messages import (
+from ..common.errors import FormatError, StillwireError, reason
+from ..common.links.address import Endpoint, SocketAddress, udp_socket
+from ..common.system import datagrams
+from ..common.wire.keys import Opener, Role, Sealer, seal_overhead
+from ..common.wire.messages import (
     Data,
     Request,
     echo_of,
     parse_message,
     parse_notice,
 )
-from stillwire.receiver.download import Download, Route
-from stillwire.receiver.errors import NoAnswer, notice_error
-from stillwire.receiver.tcp import TcpClient
+from .download import Download, Route
+from .errors import NoAnswer, notice_error
+from .tcp import TcpClient
 
 _READS_IN_A_ROW = 256
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows

@@ -12,12 +12,12 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stillwire.common.errors import (
+from ..common.errors import (
     FormatError,
     StillwireError,
     UsageError,
 )
-from stillwire.common.wire.messages import (
+from ..common.wire.messages import (
     AMPLIFICATION,
     REQUEST_BYTES,
     TRANSFER_BYTES,
@@ -29,8 +29,8 @@ from stillwire.common.wire.messages import (
     Status,
     name_digest,
 )
-from stillwire.common.wire.packet import Received, parse_packet
-from stillwire.receiver.errors import refusal_error
+from ..common.wire.packet import Received, parse_packet
+from .errors import refusal_error
 
 _FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4
 _FIRST_RETRY, _LONGEST_RETRY = 0.35, 1.0

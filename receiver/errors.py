@@ -1,6 +1,6 @@
 """What a sender's refusals, notices and silence are raised as."""
 
-from stillwire.common.errors import (
+from ..common.errors import (
     ImageError,
     NotFoundError,
     StillwireError,
@@ -9,9 +9,9 @@ from stillwire.common.errors import (
     VersionError,
     printable,
 )
-from stillwire.common.links.address import Endpoint
-from stillwire.common.wire.frame import VERSION
-from stillwire.common.wire.messages import (
+from ..common.links.address import Endpoint
+from ..common.wire.frame import VERSION
+from ..common.wire.messages import (
     Code,
     Notice,
     Problem,

@@ -13,16 +13,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from stillwire.common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
-from stillwire.common.links.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
-from stillwire.common.pictures.picture import Rendered
-from stillwire.common.system.datagrams import MAX_DATAGRAM
-from stillwire.common.wire.frame import is_intact
-from stillwire.common.wire.keys import KeyMismatch, Opener, Role
-from stillwire.common.wire.packet import Identity, Received, parse_packet
-from stillwire.receiver.output_folder import OutputFolder
-from stillwire.receiver.renderer import Renderer
-from stillwire.receiver.viewer import Timeline, Viewer
+from ..common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
+from ..common.links.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
+from ..common.pictures.picture import Rendered
+from ..common.system.datagrams import MAX_DATAGRAM
+from ..common.wire.frame import is_intact
+from ..common.wire.keys import KeyMismatch, Opener, Role
+from ..common.wire.packet import Identity, Received, parse_packet
+from .output_folder import OutputFolder
+from .renderer import Renderer
+from .viewer import Timeline, Viewer
 
 log = logging.getLogger("stillwire.receiver")
 

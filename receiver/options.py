@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stillwire.common import units
-from stillwire.common.errors import (
+from ..common import units
+from ..common.errors import (
     UsageError,
 )
-from stillwire.common.protection.traces import planned_channel
-from stillwire.common.spec import Spec
-from stillwire.common.wire.keys import read_key
-from stillwire.receiver.retrieval import Transport
+from ..common.protection.traces import planned_channel
+from ..common.spec import Spec
+from ..common.wire.keys import read_key
+from .retrieval import Transport
 
 MODES = ("udp", "hybrid", "tcp")
 _DEFAULT_TCP_SHARE, _DEFAULT_ALPHA = 0.5, 1.2

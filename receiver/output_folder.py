@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from stillwire.common.pictures import image_out
-from stillwire.common.pictures.picture import Rendered
-from stillwire.common.system.files import atomic, write_new
-from stillwire.common.wire.packet import Identity
+from ..common.pictures import image_out
+from ..common.pictures.picture import Rendered
+from ..common.system.files import atomic, write_new
+from ..common.wire.packet import Identity
 
 _CHUNK = "Stillwire"
 _MARK_VERSION = "1"

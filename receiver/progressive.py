@@ -8,11 +8,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from stillwire.common.errors import FormatError, ImageError, NothingToShowError
-from stillwire.common.pictures.picture import Rendered
-from stillwire.common.pictures.restoration import OutOfTime
-from stillwire.receiver.renderer import Renderer
-from stillwire.receiver.retrieval import Retrieval
+from ..common.errors import FormatError, ImageError, NothingToShowError
+from ..common.pictures.picture import Rendered
+from ..common.pictures.restoration import OutOfTime
+from .renderer import Renderer
+from .retrieval import Retrieval
 
 _MIN_PAUSE = 0.03
 

@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from stillwire.common.pictures.picture import Descriptor, Rendered
-from stillwire.common.pictures.restoration import restore
-from stillwire.common.schemes.registry import render, render_for_later
-from stillwire.common.system.worker import Worker
-from stillwire.common.wire.packet import Received
+from ..common.pictures.picture import Descriptor, Rendered
+from ..common.pictures.restoration import restore
+from ..common.schemes.registry import render, render_for_later
+from ..common.system.worker import Worker
+from ..common.wire.packet import Received
 
 # Up to these, holding the interpreter lock costs less than starting a process would.
 _THREAD_PIXELS, _THREAD_BYTES = 1_500_000, 1_000_000

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from stillwire.common.pictures import image_out
-from stillwire.common.pictures.picture import Rendered
+from ..common.pictures import image_out
+from ..common.pictures.picture import Rendered
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from stillwire.common.errors import StillwireError, TransferError
-from stillwire.common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
-from stillwire.common.system.runtime import cancel
-from stillwire.common.wire.messages import Query, Want
-from stillwire.common.wire.packet import Received
-from stillwire.receiver.connection import Connection
-from stillwire.receiver.download import Download
-from stillwire.receiver.errors import NoAnswer
-from stillwire.receiver.tcp import Prefix
+from ..common.errors import StillwireError, TransferError
+from ..common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
+from ..common.system.runtime import cancel
+from ..common.wire.messages import Query, Want
+from ..common.wire.packet import Received
+from .connection import Connection
+from .download import Download
+from .errors import NoAnswer
+from .tcp import Prefix
 
 log = logging.getLogger("stillwire.receiver")
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from stillwire.common.errors import FormatError, reason
-from stillwire.common.links.address import Endpoint, SocketAddress
-from stillwire.common.links.tcp import framed, read_frame
-from stillwire.common.spec import MAX_CODED_BYTES
-from stillwire.common.wire.keys import Opener, Role, Sealer
-from stillwire.common.wire.messages import (
+from ..common.errors import FormatError, reason
+from ..common.links.address import Endpoint, SocketAddress
+from ..common.links.tcp import framed, read_frame
+from ..common.spec import MAX_CODED_BYTES
+from ..common.wire.keys import Opener, Role, Sealer
+from ..common.wire.messages import (
     TRANSFER_BYTES,
     Code,
     Data,
@@ -21,8 +21,8 @@ from stillwire.common.wire.messages import (
     parse_message,
     parse_notice,
 )
-from stillwire.receiver.download import MAX_PICTURE_CHANGES, fitted
-from stillwire.receiver.errors import NoAnswer, notice_error, refusal_error
+from .download import MAX_PICTURE_CHANGES, fitted
+from .errors import NoAnswer, notice_error, refusal_error
 
 _RECONNECT_PAUSE = 0.25
 

@@ -17,13 +17,13 @@ from typing import Any, Self
 
 from PIL import Image
 
-from stillwire.common.errors import printable
-from stillwire.common.links.address import Endpoint
-from stillwire.common.links.http import NOT_FOUND, Response, serve_http
-from stillwire.common.pictures.colour import for_display
-from stillwire.common.pictures.picture import Rendered
-from stillwire.common.system.runtime import cancel, until
-from stillwire.common.wire.packet import Received
+from ..common.errors import printable
+from ..common.links.address import Endpoint
+from ..common.links.http import NOT_FOUND, Response, serve_http
+from ..common.pictures.colour import for_display
+from ..common.pictures.picture import Rendered
+from ..common.system.runtime import cancel, until
+from ..common.wire.packet import Received
 
 _MAX_TIMELINES, _MAX_FRAMES, _MAX_SAMPLES, _MAX_CELLS, _MAX_SIDE = 24, 40, 400, 1200, 2048
 _SAMPLE_SECONDS = 0.02

@@ -4,11 +4,11 @@ import ipaddress
 from collections import Counter
 from functools import lru_cache
 
-from stillwire.common.links.address import SocketAddress
-from stillwire.common.rate_limit import Bucket, Buckets
-from stillwire.common.wire.messages import Code
-from stillwire.sender.prepared import Prepared, Refusal
-from stillwire.sender.settings import Settings
+from ..common.links.address import SocketAddress
+from ..common.rate_limit import Bucket, Buckets
+from ..common.wire.messages import Code
+from .prepared import Prepared, Refusal
+from .settings import Settings
 
 _EVERYONE = ""
 

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from stillwire.common.errors import StillwireError, UsageError, reason
-from stillwire.common.pictures import image_in
-from stillwire.common.pictures.picture import short_name
-from stillwire.common.schemes.registry import code
-from stillwire.common.spec import Spec
-from stillwire.common.system.runtime import cancel
-from stillwire.common.system.worker import Worker
-from stillwire.common.wire.packet import CodedPicture
-from stillwire.sender.jobs import StillBeingWritten, load_version
-from stillwire.sender.library import FileVersion, Library
-from stillwire.sender.transmitter import Transmitter
+from ..common.errors import StillwireError, UsageError, reason
+from ..common.pictures import image_in
+from ..common.pictures.picture import short_name
+from ..common.schemes.registry import code
+from ..common.spec import Spec
+from ..common.system.runtime import cancel
+from ..common.system.worker import Worker
+from ..common.wire.packet import CodedPicture
+from .jobs import StillBeingWritten, load_version
+from .library import FileVersion, Library
+from .transmitter import Transmitter
 
 _WATCH_SECONDS = 0.2
 _WATCH_REPEATS = 8  # with --watch and --repeat, this many of the newest pictures stay in turn

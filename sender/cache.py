@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Hashable
 
-from stillwire.sender.prepared import Prepared
+from .prepared import Prepared
 
 
 class Cache:

@@ -10,18 +10,18 @@ from functools import lru_cache
 
 from PIL import Image
 
-from stillwire.common.errors import ImageError, NotFoundError, StillwireError
-from stillwire.common.pictures.image_in import Policy
-from stillwire.common.pictures.picture import short_name
-from stillwire.common.system.runtime import cancel
-from stillwire.common.wire.listing import Entry
-from stillwire.common.wire.messages import Code, Query, Want, name_digest
-from stillwire.sender.admission import Usage, busy
-from stillwire.sender.cache import Cache
-from stillwire.sender.jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
-from stillwire.sender.library import FileVersion, Library
-from stillwire.sender.prepared import Pending, Prepared, Refusal
-from stillwire.sender.settings import Settings
+from ..common.errors import ImageError, NotFoundError, StillwireError
+from ..common.pictures.image_in import Policy
+from ..common.pictures.picture import short_name
+from ..common.system.runtime import cancel
+from ..common.wire.listing import Entry
+from ..common.wire.messages import Code, Query, Want, name_digest
+from .admission import Usage, busy
+from .cache import Cache
+from .jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
+from .library import FileVersion, Library
+from .prepared import Pending, Prepared, Refusal
+from .settings import Settings
 
 log = logging.getLogger("stillwire.sender")
 

@@ -8,7 +8,7 @@ With a queue the window moves as TCP's does, which is what shares a link fairly 
 
 import math
 
-from stillwire.sender.loss_probe import NOTABLE_LOSS, LossProbe
+from .loss_probe import NOTABLE_LOSS, LossProbe
 
 START_BURST, START_GAP = 16, 0.020  # the thesis's pacing
 _MIN_WINDOW, _MAX_START_WINDOW, _MAX_WINDOW = 4, 128, 8192  # packets

@@ -13,11 +13,11 @@ import logging
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
-from stillwire.common.errors import StillwireError
-from stillwire.common.rate_limit import Bucket
-from stillwire.common.spec import MIN_PACKET_SIZE
-from stillwire.common.wire.keys import Role, Sealer
-from stillwire.common.wire.messages import (
+from ..common.errors import StillwireError
+from ..common.rate_limit import Bucket
+from ..common.spec import MIN_PACKET_SIZE
+from ..common.wire.keys import Role, Sealer
+from ..common.wire.messages import (
     AMPLIFICATION,
     ENVELOPE_BYTES,
     Code,
@@ -28,13 +28,13 @@ from stillwire.common.wire.messages import (
     Request,
     Status,
 )
-from stillwire.sender.admission import Admission
-from stillwire.sender.pacer import Pacer
-from stillwire.sender.prepared import Pending, Prepared, Refusal, Source
-from stillwire.sender.request_reader import RequestReader
-from stillwire.sender.settings import Settings
-from stillwire.sender.tokens import LIFETIME, Tokens
-from stillwire.sender.transfer import Peer, Transfer
+from .admission import Admission
+from .pacer import Pacer
+from .prepared import Pending, Prepared, Refusal, Source
+from .request_reader import RequestReader
+from .settings import Settings
+from .tokens import LIFETIME, Tokens
+from .transfer import Peer, Transfer
 
 log = logging.getLogger("stillwire.sender")
 

@@ -10,21 +10,21 @@ from typing import Any, Self
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import text_bytes
-from stillwire.common.errors import UsageError
-from stillwire.common.links.address import DEFAULT_PORT, Endpoint, bind_pair
-from stillwire.common.pictures.image_in import image_from_array
-from stillwire.common.system import datagrams
-from stillwire.common.wire.keys import KeyFile, derive, read_key, seal_overhead
-from stillwire.common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
-from stillwire.sender.catalog import Catalog, Frame
-from stillwire.sender.core import SenderCore
-from stillwire.sender.library import Library
-from stillwire.sender.prepared import Pending, Prepared, Refusal
-from stillwire.sender.settings import Settings
-from stillwire.sender.tcp import TcpService
-from stillwire.sender.tokens import Tokens
-from stillwire.sender.transfer import Peer
+from ..common.binary import text_bytes
+from ..common.errors import UsageError
+from ..common.links.address import DEFAULT_PORT, Endpoint, bind_pair
+from ..common.pictures.image_in import image_from_array
+from ..common.system import datagrams
+from ..common.wire.keys import KeyFile, derive, read_key, seal_overhead
+from ..common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
+from .catalog import Catalog, Frame
+from .core import SenderCore
+from .library import Library
+from .prepared import Pending, Prepared, Refusal
+from .settings import Settings
+from .tcp import TcpService
+from .tokens import Tokens
+from .transfer import Peer
 
 _READS_IN_A_ROW = 64  # then timers and other sockets get a turn
 

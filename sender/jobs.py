@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 
 from PIL import Image
 
-from stillwire.common.errors import ImageError, NotFoundError, UsageError, reason
-from stillwire.common.pictures import image_in
-from stillwire.common.pictures.picture import Picture
-from stillwire.common.schemes.registry import code
-from stillwire.common.spec import Spec
-from stillwire.common.system.files import being_written
-from stillwire.common.system.worker import Worker
-from stillwire.common.units import show_bytes
-from stillwire.common.wire.listing import Entry, code_listing
-from stillwire.sender.library import FileVersion, open_inside
-from stillwire.sender.prepared import Prepared
+from ..common.errors import ImageError, NotFoundError, UsageError, reason
+from ..common.pictures import image_in
+from ..common.pictures.picture import Picture
+from ..common.schemes.registry import code
+from ..common.spec import Spec
+from ..common.system.files import being_written
+from ..common.system.worker import Worker
+from ..common.units import show_bytes
+from ..common.wire.listing import Entry, code_listing
+from .library import FileVersion, open_inside
+from .prepared import Prepared
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
-from stillwire.common.errors import NotFoundError, StillwireError, reason
-from stillwire.common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
-from stillwire.common.system.files import being_written
-from stillwire.common.wire.listing import Entry
-from stillwire.common.wire.messages import name_digest
+from ..common.errors import NotFoundError, StillwireError, reason
+from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
+from ..common.system.files import being_written
+from ..common.wire.listing import Entry
+from ..common.wire.messages import name_digest
 
 _SUGGESTION_CANDIDATES = 5000
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")

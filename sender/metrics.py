@@ -8,9 +8,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stillwire.common.links.address import Endpoint
-from stillwire.common.links.http import NOT_FOUND, Response, serve_http
-from stillwire.sender.daemon import Daemon
+from ..common.links.address import Endpoint
+from ..common.links.http import NOT_FOUND, Response, serve_http
+from .daemon import Daemon
 
 _COUNTERS = {
     "datagrams_received": "UDP datagrams received",

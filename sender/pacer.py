@@ -3,10 +3,10 @@
 from collections import deque
 from collections.abc import Iterator
 
-from stillwire.sender.congestion import START_BURST, START_GAP, Controller
-from stillwire.sender.prepared import Prepared
-from stillwire.sender.settings import Settings
-from stillwire.sender.transfer import Transfer
+from .congestion import START_BURST, START_GAP, Controller
+from .prepared import Prepared
+from .settings import Settings
+from .transfer import Transfer
 
 _SILENCE_SECONDS = 1.0
 _TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up for

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from stillwire.common.spec import Spec
-from stillwire.common.wire.messages import Code
-from stillwire.common.wire.packet import CodedPicture
+from ..common.spec import Spec
+from ..common.wire.messages import Code
+from ..common.wire.packet import CodedPicture
 
 _PACKETS_PER_NEEDED, _SPARE_PACKETS = 3, 32
 _ENTRY_OVERHEAD = 1024

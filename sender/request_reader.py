@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from stillwire.common.errors import FormatError, VersionError
-from stillwire.common.wire.keys import KeyMismatch, Opener, Role
-from stillwire.common.wire.messages import (
+from ..common.errors import FormatError, VersionError
+from ..common.wire.keys import KeyMismatch, Opener, Role
+from ..common.wire.messages import (
     Notice,
     Problem,
     Request,

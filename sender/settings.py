@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from stillwire.common import units
-from stillwire.common.errors import UsageError
-from stillwire.common.spec import MAX_CODED_BYTES, MAX_PIXELS
+from ..common import units
+from ..common.errors import UsageError
+from ..common.spec import MAX_CODED_BYTES, MAX_PIXELS
 
 
 def switch(value: str | bool) -> bool:

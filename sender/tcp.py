@@ -5,15 +5,15 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from stillwire.common.links.tcp import framed, read_frame
-from stillwire.common.system.runtime import cancel
-from stillwire.common.wire.keys import Role, Sealer
-from stillwire.common.wire.messages import Code, Data, Notice, Request, Status
-from stillwire.sender.admission import Usage
-from stillwire.sender.catalog import Catalog, Job
-from stillwire.sender.core import SenderCore
-from stillwire.sender.prepared import Prepared, Refusal
-from stillwire.sender.settings import Settings
+from ..common.links.tcp import framed, read_frame
+from ..common.system.runtime import cancel
+from ..common.wire.keys import Role, Sealer
+from ..common.wire.messages import Code, Data, Notice, Request, Status
+from .admission import Usage
+from .catalog import Catalog, Job
+from .core import SenderCore
+from .prepared import Prepared, Refusal
+from .settings import Settings
 
 _PIECE_BYTES = 1400  # about a segment, so that a stalled stream shows all that came
 _PIECES_BETWEEN_YIELDS = 64

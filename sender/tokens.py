@@ -4,8 +4,8 @@ import hmac
 import time
 from collections.abc import Callable
 
-from stillwire.common.links.address import SocketAddress
-from stillwire.common.wire.messages import TOKEN_BYTES
+from ..common.links.address import SocketAddress
+from ..common.wire.messages import TOKEN_BYTES
 
 LIFETIME = 300
 _CLOCK_SKEW = 60  # between replicas

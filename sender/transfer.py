@@ -4,11 +4,11 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from stillwire.common.links.address import SocketAddress
-from stillwire.common.system.datagrams import Ancillary
-from stillwire.common.wire.messages import Request
-from stillwire.sender.congestion import Controller
-from stillwire.sender.prepared import Pending, Prepared, Refusal
+from ..common.links.address import SocketAddress
+from ..common.system.datagrams import Ancillary
+from ..common.wire.messages import Request
+from .congestion import Controller
+from .prepared import Pending, Prepared, Refusal
 
 _PRIOR_LOSS, _PRIOR_PACKETS, _HINT_PACKETS = 0.15, 4, 40
 _MAX_LOSS = 0.8

@@ -8,9 +8,9 @@ import socket
 import struct
 import time
 
-from stillwire.common.errors import TransferError, reason
-from stillwire.common.links.address import Endpoint, is_numeric, resolve, udp_socket
-from stillwire.common.wire.keys import Role, Sealer
+from ..common.errors import TransferError, reason
+from ..common.links.address import Endpoint, is_numeric, resolve, udp_socket
+from ..common.wire.keys import Role, Sealer
 
 _CATCH_UP_SECONDS = 0.02
 _PASSING_ERRORS = (errno.ENOBUFS, errno.EAGAIN, errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN)

@@ -14,18 +14,34 @@ ROOT = Path(__file__).parent.parent
 PARTS = ("common", "sender", "receiver", "echo_probe")
 
 
+# Each may import only those before it. "" stands for the loose files of common/.
+COMMON = ("", "system", "links", "pictures", "j2k", "protection", "wire", "schemes")
+UNIX_ONLY = {"fcntl", "resource", "termios", "pty", "pwd", "uvloop", "ctypes"}
+
+
+def imports(path):
+    """Dotted names, with ours given from the top of the checkout."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            package = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+            yield from ((*package, *filter(None, (node.module or "").split(".")), alias.name) for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+
+
 @pytest.mark.parametrize("part", PARTS)
-def test_parts_use_only_themselves_and_common(part):
-    imported = set()
-    for path in (ROOT / part).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path} has a relative import"
-                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
-            elif isinstance(node, ast.Import):
-                imported |= {alias.name for alias in node.names}
-    ours = {name.split(".")[1] for name in imported if name.startswith("stillwire.")}
-    assert ours == {part, "common"}
+def test_parts_use_only_themselves_and_common_by_relative_imports(part):
+    tops = {name[0] for path in (ROOT / part).rglob("*.py") for name in imports(path)}
+    assert tops & {"stillwire", "app", *PARTS} == {part, "common"}
+
+
+def test_imports_between_the_folders_of_common_run_one_way():
+    def rank(name):
+        return COMMON.index(name if (ROOT / "common" / name).is_dir() else "")
+
+    for path in (ROOT / "common").rglob("*.py"):
+        used = [rank(name[1]) for name in imports(path) if name[0] == "common"]
+        assert max(used, default=0) <= rank(path.relative_to(ROOT).parts[1]), path
 
 
 def test_every_package_is_listed_for_the_wheel():

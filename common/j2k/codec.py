@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from PIL import Image, Jpeg2KImagePlugin
 
-from stillwire.common.errors import FormatError, ImageError, reason
-from stillwire.common.j2k.embedded import regroup
-from stillwire.common.j2k.layout import Layout
+from ..errors import FormatError, ImageError, reason
+from .embedded import regroup
+from .layout import Layout
 
 _COMMENT = "-"  # OpenJPEG always writes one, and counts it against the rate
 _COMMENT_SEGMENT = 7

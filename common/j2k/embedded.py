@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from stillwire.common.binary import Truncated
-from stillwire.common.errors import FormatError
-from stillwire.common.j2k.headers import (
+from ..binary import Truncated
+from ..errors import FormatError
+from .headers import (
     MAX_PASSES,
     MAX_ZERO_PLANES,
     Block,
@@ -20,7 +20,7 @@ from stillwire.common.j2k.headers import (
     HeaderReader,
     write_header,
 )
-from stillwire.common.j2k.layout import Layout
+from .layout import Layout
 
 MAX_LAYERS = 64
 

@@ -6,9 +6,9 @@ Bits are handled as strings of "0" and "1", whose slicing and searching run at C
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from stillwire.common.binary import Truncated
-from stillwire.common.j2k.layout import Grid, Layout
-from stillwire.common.j2k.tagtree import TagTreeWriter, paths
+from ..binary import Truncated
+from .layout import Grid, Layout
+from .tagtree import TagTreeWriter, paths
 
 MAX_PASSES = 164
 MAX_ZERO_PLANES = 63

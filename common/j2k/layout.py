@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 from functools import cached_property
 
-from stillwire.common.errors import FormatError
+from ..errors import FormatError
 
 COMPONENTS = {"L": 1, "LA": 2, "RGB": 3, "RGBA": 4, "I;16": 1, "CMYK": 4}
 MAX_LEVELS = 8

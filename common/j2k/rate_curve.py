@@ -7,9 +7,9 @@ plus one for each halving of the step, and leaves the others as error.
 import numpy as np
 from PIL import Image
 
-from stillwire.common.j2k.layout import LL, natural_levels
-from stillwire.common.j2k.wavelet import analyse
-from stillwire.common.pictures.planes import peak, to_planes
+from ..pictures.planes import peak, to_planes
+from .layout import LL, natural_levels
+from .wavelet import analyse
 
 _BINS_PER_OCTAVE, _LOWEST_OCTAVE, _BINS = 4, -4, 128
 _BITS_TO_FIND = 4.6

@@ -6,7 +6,7 @@ one-sample sides included, which PyWavelets' padded transforms do not.
 
 import numpy as np
 
-from stillwire.common.j2k.layout import HH, HL, LH, LL
+from .layout import HH, HL, LH, LL
 
 _LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 _GAIN = 1.149604398860241

@@ -7,7 +7,7 @@ import socket
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from stillwire.common.errors import TransferError, UsageError, reason
+from ..errors import TransferError, UsageError, reason
 
 DEFAULT_PORT = 7420
 _BUFFER_BYTES = 4 << 20

@@ -6,7 +6,7 @@ from contextlib import suppress
 from http import HTTPStatus
 from typing import NamedTuple
 
-from stillwire.common.links.address import Endpoint, cannot_listen
+from .address import Endpoint, cannot_listen
 
 _PATIENCE_SECONDS = 30
 

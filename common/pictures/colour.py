@@ -5,7 +5,7 @@ import io
 import numpy as np
 from PIL import Image, ImageCms
 
-from stillwire.common.errors import ImageError
+from ..errors import ImageError
 
 
 def to_srgb(image: Image.Image, profile: bytes) -> Image.Image:

@@ -8,17 +8,17 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
 
-from stillwire.common.errors import ImageError, StillwireError, reason
-from stillwire.common.pictures import colour
-from stillwire.common.pictures.image_formats import (
+from ..errors import ImageError, StillwireError, reason
+from ..spec import MAX_PIXELS, MAX_SIDE, Spec
+from . import colour
+from .image_formats import (
     SIGNATURE_BYTES,
     is_heic,
     looks_like_picture,
     readable_formats,
     stored_depth,
 )
-from stillwire.common.pictures.picture import Change, Descriptor, Picture, pixel_hash
-from stillwire.common.spec import MAX_PIXELS, MAX_SIDE, Spec
+from .picture import Change, Descriptor, Picture, pixel_hash
 
 Source = str | os.PathLike[str] | Image.Image | np.ndarray
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from PIL import Image, PngImagePlugin
 
-from stillwire.common.errors import ImageError, UsageError, reason
-from stillwire.common.pictures import colour, jp2
-from stillwire.common.pictures.picture import MODES, Rendered
-from stillwire.common.system.files import atomic, write_new
+from ..errors import ImageError, UsageError, reason
+from ..system.files import atomic, write_new
+from . import colour, jp2
+from .picture import MODES, Rendered
 
 _MAX_STEM_BYTES = 200
 

@@ -4,7 +4,7 @@ import struct
 
 from PIL import Image
 
-from stillwire.common.pictures.picture import Descriptor
+from .picture import Descriptor
 
 _SRGB, _GREY, _CMYK = 16, 17, 12
 

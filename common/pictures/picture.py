@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from PIL import Image
 
-from stillwire.common.binary import Cursor, bytes_text, tagged, text_bytes, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.spec import MAX_PIXELS, MAX_SIDE, Spec
+from ..binary import Cursor, bytes_text, tagged, text_bytes, varint
+from ..errors import FormatError
+from ..spec import MAX_PIXELS, MAX_SIDE, Spec
 
 MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
 _MAX_METADATA_BYTES = 8 << 20

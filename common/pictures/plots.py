@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stillwire.common.errors import UsageError
-from stillwire.common.system.files import atomic, check_writable
+from ..errors import UsageError
+from ..system.files import atomic, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

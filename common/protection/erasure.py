@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import raptorq
 
-from stillwire.common.binary import varint
-from stillwire.common.protection import reed_solomon
+from ..binary import varint
+from . import reed_solomon
 
 _FIXED_HEADER_BYTES = 13  # of a packet: the frame, the picture id and the number
 MAX_SHORT = 64  # Reed-Solomon's cost grows with the square of the count; above this RaptorQ takes over

@@ -1,9 +1,9 @@
 """Protection levels for a transfer with repair."""
 
-from stillwire.common.errors import UsageError
-from stillwire.common.protection.erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
-from stillwire.common.protection.planner import Levels, capacity
-from stillwire.common.spec import MAX_PACKETS
+from ..errors import UsageError
+from ..spec import MAX_PACKETS
+from .erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
+from .planner import Levels, capacity
 
 _FIRST_FLIGHT = 5  # packets that the first round trip nearly always delivers
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stillwire.common.errors import UsageError
-from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
-from stillwire.common.spec import MAX_PACKETS
+from ..errors import UsageError
+from ..spec import MAX_PACKETS
+from .channel import Channel
+from .erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
 
 MAX_LEVELS = 10
 _CANDIDATES = 48

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stillwire.common.errors import FormatError, StillwireError, VersionError, reason
-from stillwire.common.protection.channel import Channel
-from stillwire.common.spec import MAX_LOSS, Spec
+from ..errors import FormatError, StillwireError, VersionError, reason
+from ..spec import MAX_LOSS, Spec
+from .channel import Channel
 
 PROBE_VERSION = 1
 _MAX_FILE_BYTES = 256 << 20

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import Cursor, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.j2k.codec import compress
-from stillwire.common.j2k.embedded import EmbeddedStream
-from stillwire.common.j2k.headers import Block
-from stillwire.common.j2k.layout import LL, MAX_BLOCKS, Band, Layout
-from stillwire.common.j2k.wavelet import Subbands
-from stillwire.common.schemes.concealment import fill_holes
+from ..binary import Cursor, varint
+from ..errors import FormatError
+from ..j2k.codec import compress
+from ..j2k.embedded import EmbeddedStream
+from ..j2k.headers import Block
+from ..j2k.layout import LL, MAX_BLOCKS, Band, Layout
+from ..j2k.wavelet import Subbands
+from .concealment import fill_holes
 
 _LAYER_SHARES = (0.08, 0.2, 0.4, 0.6, 0.72, 0.8, 0.87, 0.93, 1.0, 1.15, 1.6)
 _TOLERATED_CUT = 0.01

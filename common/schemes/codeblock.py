@@ -6,16 +6,16 @@ from itertools import permutations
 
 from PIL import Image
 
-from stillwire.common.binary import Cursor
-from stillwire.common.j2k.codec import decompress
-from stillwire.common.j2k.embedded import noise_level, single_layer
-from stillwire.common.j2k.headers import Block
-from stillwire.common.j2k.layout import LL, Layout, natural_levels
-from stillwire.common.j2k.wavelet import analyse, synthesise
-from stillwire.common.pictures.planes import from_planes, psnr, to_planes
-from stillwire.common.schemes.block_packing import fill_lowest_band, grow_to_fit, pack, unpack
-from stillwire.common.schemes.independent import Arrived, Independent, mean_bytes, mean_levels, require_room
-from stillwire.common.schemes.interface import Restorer
+from ..binary import Cursor
+from ..j2k.codec import decompress
+from ..j2k.embedded import noise_level, single_layer
+from ..j2k.headers import Block
+from ..j2k.layout import LL, Layout, natural_levels
+from ..j2k.wavelet import analyse, synthesise
+from ..pictures.planes import from_planes, psnr, to_planes
+from .block_packing import fill_lowest_band, grow_to_fit, pack, unpack
+from .independent import Arrived, Independent, mean_bytes, mean_levels, require_room
+from .interface import Restorer
 
 _SEARCH_STEPS = 32
 

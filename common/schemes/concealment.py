@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stillwire.common.j2k.layout import HL, LH, LL
-from stillwire.common.j2k.wavelet import Subbands
+from ..j2k.layout import HL, LH, LL
+from ..j2k.wavelet import Subbands
 
 _WARP = 0.25
 _LARGE_SHARE = 0.5  # of the window's greatest: the paper raises its threshold until a pattern shows

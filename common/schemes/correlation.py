@@ -6,9 +6,9 @@ finer level, in each of three orientations: high-pass across the interleaving, a
 
 import numpy as np
 
-from stillwire.common.binary import Cursor
-from stillwire.common.j2k.layout import HH, HL, LH, LL
-from stillwire.common.j2k.wavelet import Subbands
+from ..binary import Cursor
+from ..j2k.layout import HH, HL, LH, LL
+from ..j2k.wavelet import Subbands
 
 # The paper's Table 3: all its pictures, those of people and scenery, and textures.
 _GROWTH = {"unified": (3.05, 2.20, 2.05), "scenes": (2.69, 2.60, 2.53), "textures": (3.40, 1.91, 1.71)}

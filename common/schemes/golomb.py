@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stillwire.common.binary import Cursor, varint
-from stillwire.common.errors import FormatError
+from ..binary import Cursor, varint
+from ..errors import FormatError
 
 _MAX_BITS = 40
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import Cursor, varint
-from stillwire.common.errors import FormatError, NothingToShowError, UsageError
-from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
-from stillwire.common.pictures.planes import peak
-from stillwire.common.protection.erasure import Level, payload_room, width_for, width_within
-from stillwire.common.schemes import layered
-from stillwire.common.schemes.interface import Restorer, any_picture, unrestored
-from stillwire.common.spec import Spec, most_useful_bytes
-from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import CodedPicture, Received
+from ..binary import Cursor, varint
+from ..errors import FormatError, NothingToShowError, UsageError
+from ..pictures.picture import Descriptor, Picture, Rendered
+from ..pictures.planes import peak
+from ..protection.erasure import Level, payload_room, width_for, width_within
+from ..spec import Spec, most_useful_bytes
+from ..wire.frame import Kind
+from ..wire.packet import CodedPicture, Received
+from . import layered
+from .interface import Restorer, any_picture, unrestored
 
 MIN_ROOM = 16
 

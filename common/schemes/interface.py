@@ -5,9 +5,9 @@ from typing import Protocol
 
 from PIL import Image
 
-from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
-from stillwire.common.spec import Spec
-from stillwire.common.wire.packet import CodedPicture, Received
+from ..pictures.picture import Descriptor, Picture, Rendered
+from ..spec import Spec
+from ..wire.packet import CodedPicture, Received
 
 Restorer = Callable[[Image.Image, float], Image.Image]  # (decoded picture, its noise level)
 

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
 
-from stillwire.common.errors import FormatError, NothingToShowError, UsageError
-from stillwire.common.j2k.codec import compress, decompress
-from stillwire.common.j2k.embedded import EmbeddedStream, Overflow, noise_level
-from stillwire.common.j2k.layout import Layout, natural_levels
-from stillwire.common.j2k.rate_curve import rate_curve
-from stillwire.common.pictures.picture import Descriptor, Picture, Rendered, pixel_hash
-from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.ladder import ladder
-from stillwire.common.protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
-from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.schemes.layered_stream import Head, level_table, reassemble
-from stillwire.common.spec import Spec
-from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import CodedPicture, Received
+from ..errors import FormatError, NothingToShowError, UsageError
+from ..j2k.codec import compress, decompress
+from ..j2k.embedded import EmbeddedStream, Overflow, noise_level
+from ..j2k.layout import Layout, natural_levels
+from ..j2k.rate_curve import rate_curve
+from ..pictures.picture import Descriptor, Picture, Rendered, pixel_hash
+from ..protection.channel import Channel
+from ..protection.ladder import ladder
+from ..protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
+from ..spec import Spec
+from ..wire.frame import Kind
+from ..wire.packet import CodedPicture, Received
+from .interface import Restorer, unrestored
+from .layered_stream import Head, level_table, reassemble
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stillwire.common.binary import Cursor, Truncated, varint
-from stillwire.common.errors import FormatError, NothingToShowError
-from stillwire.common.j2k.embedded import Spans
-from stillwire.common.j2k.layout import Layout
-from stillwire.common.pictures.picture import Descriptor
-from stillwire.common.protection.erasure import Level, grain
-from stillwire.common.protection.planner import MAX_LEVELS, Levels
-from stillwire.common.spec import MAX_CODED_BYTES
-from stillwire.common.wire.packet import Received
+from ..binary import Cursor, Truncated, varint
+from ..errors import FormatError, NothingToShowError
+from ..j2k.embedded import Spans
+from ..j2k.layout import Layout
+from ..pictures.picture import Descriptor
+from ..protection.erasure import Level, grain
+from ..protection.planner import MAX_LEVELS, Levels
+from ..spec import MAX_CODED_BYTES
+from ..wire.packet import Received
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import Cursor, sized, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.j2k.codec import compress, decompress
-from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
-from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
-from stillwire.common.pictures.planes import from_planes, to_planes
-from stillwire.common.schemes.independent import (
+from ..binary import Cursor, sized, varint
+from ..errors import FormatError
+from ..j2k.codec import compress, decompress
+from ..j2k.embedded import EmbeddedStream, noise_level
+from ..j2k.layout import COMPONENTS, Layout, natural_levels
+from ..pictures.planes import from_planes, to_planes
+from .independent import (
     MIN_ROOM,
     Arrived,
     Independent,
@@ -21,9 +21,9 @@ from stillwire.common.schemes.independent import (
     mean_levels,
     require_room,
 )
-from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.schemes.interleaving import description_size, padded, split
-from stillwire.common.schemes.orb_transform import KNOTS, choose_ridge, fit_inverse, prefilter, reconstruct
+from .interface import Restorer, unrestored
+from .interleaving import description_size, padded, split
+from .orb_transform import KNOTS, choose_ridge, fit_inverse, prefilter, reconstruct
 
 _SAMPLE_STRIPS, _STRIP_ROWS, _SAMPLE_WIDTH = 4, 32, 2048
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stillwire.common.schemes.interleaving import COLUMNS, ROWS, between, join, split, weave
+from .interleaving import COLUMNS, ROWS, between, join, split, weave
 
 RIDGES = (0.15, 1.5)
 KNOTS = 8  # of the inverse's response, evenly spaced after the one at zero frequency, which is 1

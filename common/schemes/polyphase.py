@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import Cursor
-from stillwire.common.j2k.codec import decompress
-from stillwire.common.j2k.embedded import noise_level, single_layer
-from stillwire.common.j2k.headers import Block
-from stillwire.common.j2k.layout import COMPONENTS, Layout, natural_levels
-from stillwire.common.j2k.wavelet import Subbands, analyse, synthesise
-from stillwire.common.pictures.planes import from_planes, peak, to_planes
-from stillwire.common.schemes import correlation as model
-from stillwire.common.schemes.block_packing import (
+from ..binary import Cursor
+from ..j2k.codec import decompress
+from ..j2k.embedded import noise_level, single_layer
+from ..j2k.headers import Block
+from ..j2k.layout import COMPONENTS, Layout, natural_levels
+from ..j2k.wavelet import Subbands, analyse, synthesise
+from ..pictures.planes import from_planes, peak, to_planes
+from ..spec import SCHEME_OPTIONS
+from . import correlation as model
+from .block_packing import (
     block_window,
     fill_lowest_band,
     grow,
@@ -21,7 +22,7 @@ from stillwire.common.schemes.block_packing import (
     pack,
     unpack,
 )
-from stillwire.common.schemes.independent import (
+from .independent import (
     Arrived,
     Independent,
     chosen,
@@ -29,8 +30,8 @@ from stillwire.common.schemes.independent import (
     mean_levels,
     require_room,
 )
-from stillwire.common.schemes.interface import Restorer, unrestored
-from stillwire.common.schemes.interleaving import (
+from .interface import Restorer, unrestored
+from .interleaving import (
     COLUMNS,
     ROWS,
     between,
@@ -39,7 +40,6 @@ from stillwire.common.schemes.interleaving import (
     padded,
     split,
 )
-from stillwire.common.spec import SCHEME_OPTIONS
 
 LEVELS = 4
 _OPTIONS = SCHEME_OPTIONS["polyphase"]

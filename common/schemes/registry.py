@@ -9,15 +9,15 @@ from typing import cast
 
 from PIL import Image
 
-from stillwire.common.errors import FormatError, UsageError
-from stillwire.common.pictures import restoration
-from stillwire.common.pictures.picture import Descriptor, Picture, Rendered
-from stillwire.common.schemes import layered
-from stillwire.common.schemes.interface import Restorer, Scheme, any_picture, unrestored
-from stillwire.common.spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
-from stillwire.common.units import show_bytes
-from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import CodedPicture, Received
+from ..errors import FormatError, UsageError
+from ..pictures import restoration
+from ..pictures.picture import Descriptor, Picture, Rendered
+from ..spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
+from ..units import show_bytes
+from ..wire.frame import Kind
+from ..wire.packet import CodedPicture, Received
+from . import layered
+from .interface import Restorer, Scheme, any_picture, unrestored
 
 _SCHEME_NAMES = tuple(SCHEME_OPTIONS)
 

@@ -3,14 +3,15 @@
 import numpy as np
 from PIL import Image
 
-from stillwire.common.binary import Cursor, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.j2k.layout import COMPONENTS, LH, LL, Band, Layout, natural_levels
-from stillwire.common.j2k.wavelet import Subbands, analyse, synthesise
-from stillwire.common.pictures.planes import from_planes, peak, to_planes
-from stillwire.common.schemes import golomb
-from stillwire.common.schemes.concealment import conceal as conceal_bands
-from stillwire.common.schemes.independent import (
+from ..binary import Cursor, varint
+from ..errors import FormatError
+from ..j2k.layout import COMPONENTS, LH, LL, Band, Layout, natural_levels
+from ..j2k.wavelet import Subbands, analyse, synthesise
+from ..pictures.planes import from_planes, peak, to_planes
+from ..spec import SCHEME_OPTIONS
+from . import golomb
+from .concealment import conceal as conceal_bands
+from .independent import (
     Arrived,
     Independent,
     chosen,
@@ -18,8 +19,7 @@ from stillwire.common.schemes.independent import (
     mean_levels,
     require_room,
 )
-from stillwire.common.schemes.interface import Restorer
-from stillwire.common.spec import SCHEME_OPTIONS
+from .interface import Restorer
 
 LARGE_DETAIL = 16.0  # marks an edge, at one level and 8 bits; the paper's 2 takes grain for edges
 _OPTIONS = SCHEME_OPTIONS["scatter"]

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from stillwire.common.errors import StillwireError, reason
+from ..errors import StillwireError, reason
 
 _SETTLE_SECONDS = 0.3
 _WRITER_PATIENCE_SECONDS = 10.0

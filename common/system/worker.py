@@ -17,8 +17,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
-from stillwire.common.errors import ImageError
-from stillwire.common.system.memory import release_freed_memory
+from ..errors import ImageError
+from .memory import release_freed_memory
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import enum
 import zlib
 
-from stillwire.common.errors import FormatError, VersionError
+from ..errors import FormatError, VersionError
 
 MAGIC = 0x57
 VERSION = 1

@@ -16,10 +16,10 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from stillwire.common.errors import FormatError, StillwireError, UsageError, reason
-from stillwire.common.system.files import write_errors
-from stillwire.common.wire.frame import Kind, kind_of, lead
-from stillwire.common.wire.messages import Problem
+from ..errors import FormatError, StillwireError, UsageError, reason
+from ..system.files import write_errors
+from .frame import Kind, kind_of, lead
+from .messages import Problem
 
 KeyFile = str | os.PathLike[str] | None
 

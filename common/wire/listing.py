@@ -3,13 +3,13 @@
 import zlib
 from dataclasses import dataclass
 
-from stillwire.common.binary import Cursor, bytes_text, sized, text_bytes, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.pictures.picture import inflate
-from stillwire.common.protection.erasure import MAX_SHORT, Level, payload_room, width_for, width_within
-from stillwire.common.spec import MAX_PACKETS
-from stillwire.common.wire.frame import Kind
-from stillwire.common.wire.packet import CodedPicture, Received
+from ..binary import Cursor, bytes_text, sized, text_bytes, varint
+from ..errors import FormatError
+from ..pictures.picture import inflate
+from ..protection.erasure import MAX_SHORT, Level, payload_room, width_for, width_within
+from ..spec import MAX_PACKETS
+from .frame import Kind
+from .packet import CodedPicture, Received
 
 _MAX_LISTING_BYTES = 256 << 20
 

@@ -6,10 +6,10 @@ import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from stillwire.common.binary import Cursor, bytes_text, sized, text_bytes, varint
-from stillwire.common.errors import FormatError
-from stillwire.common.spec import Spec
-from stillwire.common.wire.frame import FRAME_BYTES, MAGIC, VERSION, Kind, frame, unframe
+from ..binary import Cursor, bytes_text, sized, text_bytes, varint
+from ..errors import FormatError
+from ..spec import Spec
+from .frame import FRAME_BYTES, MAGIC, VERSION, Kind, frame, unframe
 
 TOKEN_BYTES = 12
 TRANSFER_BYTES = 8

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stillwire.common.binary import Cursor, varint
-from stillwire.common.errors import FormatError, VersionError
-from stillwire.common.protection.erasure import MAX_SHORT, Level, Tally, grain
-from stillwire.common.protection.reed_solomon import FIELD_SIZE
-from stillwire.common.spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MAX_PACKETS, SCHEME_OPTIONS
-from stillwire.common.wire.frame import Kind, frame, unframe
+from ..binary import Cursor, varint
+from ..errors import FormatError, VersionError
+from ..protection.erasure import MAX_SHORT, Level, Tally, grain
+from ..protection.reed_solomon import FIELD_SIZE
+from ..spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MAX_PACKETS, SCHEME_OPTIONS
+from .frame import Kind, frame, unframe
 
 
 class Identity(NamedTuple):

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from stillwire.common.errors import FormatError, VersionError
-from stillwire.common.spec import MAX_PACKET_SIZE
-from stillwire.common.wire.frame import MAGIC, is_intact
-from stillwire.common.wire.keys import KeyMismatch, Opener, Role
-from stillwire.common.wire.packet import Packet, parse_packet
+from ..errors import FormatError, VersionError
+from ..spec import MAX_PACKET_SIZE
+from .frame import MAGIC, is_intact
+from .keys import KeyMismatch, Opener, Role
+from .packet import Packet, parse_packet
 
 FILE_VERSION = 1
 FRAME_OVERHEAD = 4
