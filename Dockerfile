@@ -1,8 +1,11 @@
-FROM python:3.12-slim AS build
+# Any base with Python 3.11 or later will do.
+ARG BASE=python:3.12-slim
+
+FROM $BASE AS build
 COPY . /source
 RUN python -m venv /opt/stillwire && /opt/stillwire/bin/pip install --no-cache-dir "/source[heic]"
 
-FROM python:3.12-slim
+FROM $BASE
 COPY --from=build /opt/stillwire /opt/stillwire
 RUN useradd --uid 10001 --create-home stillwire && install -d -o stillwire /pictures /received
 USER 10001

@@ -4,7 +4,7 @@ BIN := .venv/bin
 SOURCES := pyproject.toml $(shell find app common sender receiver echo_probe -type d ! -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-aarch64 lint clean
 
 demo: .venv/installed
 	$(BIN)/stillwire demo
@@ -12,10 +12,13 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest -q -n 2
 
+test-aarch64: .venv/installed-test
+	.ci/aarch64
+
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p stillwire
+	for platform in linux darwin win32; do $(BIN)/mypy --platform $$platform --cache-dir .mypy_cache/$$platform -p stillwire || exit; done
 
 clean:
 	rm -rf .venv build dist *.egg-info

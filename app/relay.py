@@ -5,13 +5,11 @@ import random
 import socket
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Self
 
-from stillwire.common.links.address import SocketAddress, udp_socket
+from stillwire.common.links.udp import UdpLink, udp_socket
 from stillwire.common.protection.channel import Channel
-from stillwire.common.system.datagrams import MAX_DATAGRAM
+from stillwire.common.system.datagrams import Arrival, Peer
 
 _LOOPBACK = "127.0.0.1"
 
@@ -32,49 +30,36 @@ class Relay:
     ) -> None:
         self.drop: Callable[[bytes, bool], bool] = lambda datagram, upward: False  # for scripted faults
         self.bytes_in: Counter[bool] = Counter()  # by whether they went up, toward the target
-        self._target = (_LOOPBACK, target_port)
+        self._target = Peer((_LOOPBACK, target_port))
         self._rtt, self._jitter, self._duplicates, self._bit_rate = rtt, jitter, duplicates, bit_rate
         self._rng = random.Random(seed)
         self._losses = {upward: channel.losses(random.Random(f"{seed} {upward}")) for upward in (True, False)}
         self._free_at = {True: 0.0, False: 0.0}
-        self._upstream: dict[SocketAddress, socket.socket] = {}
+        self._upstream: dict[Peer, UdpLink] = {}
 
     async def __aenter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
-        self._front = udp_socket(socket.AF_INET)
-        self._front.bind((_LOOPBACK, 0))
-        self.port: int = self._front.getsockname()[1]
-        self._loop.add_reader(self._front, self._from_clients)
+        self._front = _loopback_link(self._from_client)
+        self.port: int = self._front.address[1]
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         self.rebind()
-        self._loop.remove_reader(self._front)
         self._front.close()
 
     def rebind(self) -> None:
         """Forget the clients' ports, as a NAT does."""
-        for udp in self._upstream.values():
-            self._loop.remove_reader(udp)
-            udp.close()
+        for link in self._upstream.values():
+            link.close()
         self._upstream.clear()
 
-    def _from_clients(self) -> None:
-        with suppress(OSError):
-            while True:
-                datagram, client = self._front.recvfrom(MAX_DATAGRAM)
-                if client not in self._upstream:
-                    udp = self._upstream[client] = udp_socket(socket.AF_INET)
-                    udp.bind((_LOOPBACK, 0))
-                    self._loop.add_reader(udp, partial(self._from_target, udp, client))
-                self._carry(datagram, True, self._upstream[client], self._target)
+    def _from_client(self, arrival: Arrival) -> None:
+        client = arrival.peer
+        if client not in self._upstream:
+            self._upstream[client] = _loopback_link(lambda back: self._carry(back.datagram, False, self._front, client))
+        self._carry(arrival.datagram, True, self._upstream[client], self._target)
 
-    def _from_target(self, udp: socket.socket, client: SocketAddress) -> None:
-        with suppress(OSError):
-            while True:
-                self._carry(udp.recv(MAX_DATAGRAM), False, self._front, client)
-
-    def _carry(self, datagram: bytes, upward: bool, udp: socket.socket, to: SocketAddress) -> None:
+    def _carry(self, datagram: bytes, upward: bool, link: UdpLink, to: Peer) -> None:
         self.bytes_in[upward] += len(datagram)
         delay = self._rtt / 2
         if self._bit_rate:
@@ -85,11 +70,12 @@ class Relay:
             return
         for _ in range(1 + (self._rng.random() < self._duplicates)):
             if wait := delay + self._jitter * self._rng.random():
-                self._loop.call_later(wait, _send, udp, datagram, to)
+                self._loop.call_later(wait, link.send, datagram, to)
             else:
-                _send(udp, datagram, to)
+                link.send(datagram, to)
 
 
-def _send(udp: socket.socket, datagram: bytes, to: SocketAddress) -> None:
-    with suppress(OSError):
-        udp.sendto(datagram, to)
+def _loopback_link(on_arrival: Callable[[Arrival], None]) -> UdpLink:
+    udp = udp_socket(socket.AF_INET)
+    udp.bind((_LOOPBACK, 0))
+    return UdpLink(udp, on_arrival)

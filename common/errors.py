@@ -15,6 +15,10 @@ class ImageError(StillwireError):
     """A picture cannot be read, coded or written."""
 
 
+class DamagedImageError(ImageError):
+    """A file is not a whole picture: it is broken, or not yet fully written."""
+
+
 class NothingToShowError(StillwireError):
     """Too few packets have arrived for even a preview."""
 

@@ -7,9 +7,11 @@ from collections import Counter
 from contextlib import suppress
 from typing import Self
 
-from ..common.links.address import Endpoint, SocketAddress, bind_pair
+from ..common.links.address import Endpoint, bind_pair
+from ..common.links.udp import UdpLink
 from ..common.rate_limit import Buckets
 from ..common.system import datagrams
+from ..common.system.datagrams import Arrival, SocketAddress
 from ..common.system.runtime import cancel
 
 DEFAULT_RATE = 5000
@@ -50,29 +52,24 @@ class EchoServer:
         self._connections: dict[asyncio.Task[None], str] = {}
 
     async def __aenter__(self) -> Self:
-        self._udp, listener = bind_pair(self.endpoint)
-        self.endpoint = Endpoint(*self._udp.getsockname()[:2])
+        udp, listener = bind_pair(self.endpoint)
+        self.endpoint = Endpoint(*udp.getsockname()[:2])
         self._guard = Guard(self.endpoint.port, self._rate)
-        datagrams.report_destinations(self._udp)
-        asyncio.get_running_loop().add_reader(self._udp, self._read)
+        datagrams.report_destinations(udp)
+        self._link = UdpLink(udp, self._on_arrival)
         self._server = await asyncio.start_server(self._accept, sock=listener)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        asyncio.get_running_loop().remove_reader(self._udp)
-        self._udp.close()
+        self._link.close()
         self._server.close()
         await cancel(*self._connections)
 
-    def _read(self) -> None:
-        with suppress(OSError):
-            for _ in range(256):
-                datagram, ancillary, _, source = self._udp.recvmsg(datagrams.MAX_DATAGRAM, datagrams.ANCILLARY_BYTES)
-                if self._guard.allows(datagram, source, time.monotonic()):
-                    self._udp.sendmsg([datagram], datagrams.answer_from(ancillary), 0, source)
-                    self.echoed += 1
-                else:
-                    self.dropped += 1
+    def _on_arrival(self, arrival: Arrival) -> None:
+        if self._guard.allows(arrival.datagram, arrival.peer.address, time.monotonic()):
+            self.echoed += self._link.send(arrival.datagram, arrival.peer)
+        else:
+            self.dropped += 1
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         host = (writer.get_extra_info("peername") or [""])[0]

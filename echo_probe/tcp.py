@@ -3,8 +3,6 @@
 import os
 import select
 import socket
-import struct
-import sys
 import threading
 import time
 from array import array
@@ -12,13 +10,13 @@ from contextlib import suppress
 from typing import Any
 
 from ..common.errors import reason
-from ..common.links.address import SocketAddress
+from ..common.system.datagrams import SocketAddress
+from ..common.system.sockets import retransmissions
 from .analysis import delay_figures
 from .patterns import Pattern
 from .udp import TICK_SECONDS
 
 PATIENCE_SECONDS = 30.0  # TCP may stall this long on a route that still works
-_TOTAL_RETRANSMITS_AT = 100  # in Linux's struct tcp_info
 
 
 def probe_tcp(family: int, address: SocketAddress, pattern: Pattern, stop: threading.Event) -> dict[str, Any]:
@@ -35,7 +33,7 @@ def connect(tcp: socket.socket, address: SocketAddress, stop: threading.Event) -
     tcp.setblocking(False)
     with suppress(BlockingIOError):
         tcp.connect(address)
-    while not select.select([], [tcp], [], TICK_SECONDS)[1]:
+    while not any(select.select([], [tcp], [tcp], TICK_SECONDS)):  # Windows reports a failure as an exception
         _check(stop, started)
     if code := tcp.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
         raise OSError(code, os.strerror(code))
@@ -73,7 +71,7 @@ def time_stream(out: socket.socket, back: socket.socket, pattern: Pattern, stop:
         "total_ms": round(1000 * (time.perf_counter() - start), 3),
         "delay_ms": delay,
         "jitter_ms": jitter,
-        "retransmissions": _retransmissions(out),
+        "retransmissions": retransmissions(out),
         **failure,
     }
 
@@ -83,11 +81,3 @@ def _check(stop: threading.Event, since: float) -> None:
         raise InterruptedError("interrupted")
     if time.perf_counter() - since > PATIENCE_SECONDS:
         raise TimeoutError(f"no progress for {PATIENCE_SECONDS:g} s")
-
-
-def _retransmissions(tcp: socket.socket) -> int | None:
-    if sys.platform == "linux":
-        with suppress(OSError, struct.error):
-            info = tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
-            return int(struct.unpack_from("I", info, _TOTAL_RETRANSMITS_AT)[0])
-    return None

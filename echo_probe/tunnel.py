@@ -7,58 +7,38 @@ and destination swapped, so it reaches a local listener as if from that peer. Re
 same. Swapping leaves both checksums valid.
 """
 
-import fcntl
 import os
 import random
 import select
 import socket
-import struct
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from ..common.errors import StillwireError, reason
+from ..common.system.sockets import reset_on_close
+from ..common.system.tun import open_tun
 from .patterns import Pattern
 from .tcp import PATIENCE_SECONDS, connect, time_stream
 from .udp import TICK_SECONDS
 
-_TUNSETIFF, _TUN_NO_INFO = 0x400454CA, 0x1001
-_SET_FLAGS, _SET_ADDRESS, _SET_PEER, _SET_MTU = 0x8914, 0x8916, 0x8918, 0x8922
-_UP = 0x1
 _MTU = 1200
 _RUN_BYTES = 8
 
 
 class Tun:
-    """A point-to-point device that vanishes when its descriptor closes, even if the process is killed."""
+    """The device, and the made-up addresses at its two ends."""
 
     def __init__(self) -> None:
-        if sys.platform != "linux":
-            raise StillwireError("--tcp-in-udp needs Linux")
         # From the range that RFC 2544 sets aside for benchmarks.
         third, fourth = random.randrange(256), 2 * random.randrange(1, 127)
         self.local, self.peer = f"198.19.{third}.{fourth}", f"198.19.{third}.{fourth + 1}"
-        self.descriptor = -1
         try:
-            self.descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-            self.name = fcntl.ioctl(self.descriptor, _TUNSETIFF, struct.pack("16sH22x", b"stillwire%d", _TUN_NO_INFO))[
-                :16
-            ]
-            with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
-                for request, address in ((_SET_ADDRESS, self.local), (_SET_PEER, self.peer)):
-                    fcntl.ioctl(
-                        control,
-                        request,
-                        struct.pack("16sH2x4s16x", self.name, socket.AF_INET, socket.inet_aton(address)),
-                    )
-                fcntl.ioctl(control, _SET_MTU, struct.pack("16si20x", self.name, _MTU))
-                fcntl.ioctl(control, _SET_FLAGS, struct.pack("16sH22x", self.name, _UP))
+            self.descriptor = open_tun(self.local, self.peer, _MTU)
         except OSError as error:
-            self.close()
             raise StillwireError(
-                f"--tcp-in-udp cannot make a TUN device: {reason(error)}; it needs root or CAP_NET_ADMIN"
+                f"--tcp-in-udp cannot make a TUN device: {reason(error)}; it needs Linux, and root or CAP_NET_ADMIN"
             ) from None
 
     def close(self) -> None:
@@ -74,21 +54,16 @@ def probe_tunnel(tun: Tun, udp: socket.socket, pattern: Pattern, stop: threading
             listener.settimeout(PATIENCE_SECONDS)
             port = listener.getsockname()[1]
             stack.enter_context(_carrying(tun, udp, port))
-            client = stack.enter_context(_abrupt(socket.socket()))
+            # Reset, so that nothing is retransmitted toward the peer once its route has gone.
+            client = stack.enter_context(reset_on_close(socket.socket()))
             seconds = connect(client, (tun.peer, port), stop)
             client.send(b"\0")  # completes the handshake at the listener even if the last ACK was lost
-            server = stack.enter_context(_abrupt(listener.accept()[0]))
+            server = stack.enter_context(reset_on_close(listener.accept()[0]))
             server.settimeout(PATIENCE_SECONDS)
             server.recv(1)
             return {"connect_ms": round(1000 * seconds, 3), **time_stream(client, server, pattern, stop)}
     except OSError as error:
         return {"error": reason(error).lower()}
-
-
-def _abrupt(tcp: socket.socket) -> socket.socket:
-    """Closes with a reset, so that nothing is retransmitted toward the peer once its route has gone."""
-    tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    return tcp
 
 
 @contextmanager

@@ -8,8 +8,9 @@ import time
 from collections.abc import Callable
 
 from ..common.errors import TransferError, reason
-from ..common.links.address import SocketAddress, udp_socket
+from ..common.links.udp import connected_socket
 from ..common.system import datagrams
+from ..common.system.datagrams import SocketAddress
 from .packet_log import PacketLog
 from .patterns import Pattern
 
@@ -19,13 +20,10 @@ _OWN_FAULTS = (errno.ENOBUFS, errno.EAGAIN, errno.EPERM)
 
 
 def connected(family: int, address: SocketAddress) -> socket.socket:
-    udp = udp_socket(family)
     try:
-        udp.connect(address)
+        return connected_socket(family, address)
     except OSError as error:
-        udp.close()
         raise TransferError(reason(error).lower()) from None
-    return udp
 
 
 def probe_udp(
@@ -51,7 +49,7 @@ def probe_udp(
             _collect(udp, packets)
         except OSError as error:
             problem = reason(error).lower()
-            if error.errno == errno.EMSGSIZE:
+            if error.errno in datagrams.TOO_LARGE:
                 break
         if packets.sent == pattern.count:
             whole = packets.received == packets.sent
@@ -80,7 +78,7 @@ def _send(udp: socket.socket, packets: PacketLog, due: float) -> None:
 def _collect(udp: socket.socket, packets: PacketLog) -> None:
     for _ in range(1024):  # bounded, so that a flood cannot stop the clock
         try:
-            data, ancillary, _, _ = udp.recvmsg(datagrams.MAX_DATAGRAM, datagrams.ANCILLARY_BYTES)
+            arrival = datagrams.receive(udp)
         except BlockingIOError:
             return
-        packets.on_echo(data, time.perf_counter() - datagrams.time_in_buffer(ancillary))
+        packets.on_echo(arrival.datagram, time.perf_counter() - arrival.waited)

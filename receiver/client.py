@@ -16,7 +16,8 @@ from ..common.errors import (
     TransferError,
     UsageError,
 )
-from ..common.links.address import Endpoint, SocketAddress, is_numeric, resolve
+from ..common.links.address import Endpoint, is_numeric, resolve
+from ..common.system.datagrams import SocketAddress
 from ..common.system.runtime import cancel
 from ..common.wire.listing import Entry, read_listing
 from ..common.wire.messages import MAX_NAME_BYTES, Query, Want

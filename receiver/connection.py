@@ -2,15 +2,16 @@
 
 import asyncio
 import errno
-import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ..common.errors import FormatError, StillwireError, reason
-from ..common.links.address import Endpoint, SocketAddress, udp_socket
+from ..common.links.address import Endpoint
+from ..common.links.udp import UdpLink, connected_socket
 from ..common.system import datagrams
+from ..common.system.datagrams import Arrival, SocketAddress
 from ..common.wire.keys import Opener, Role, Sealer, seal_overhead
 from ..common.wire.messages import (
     Data,
@@ -23,9 +24,7 @@ from .download import Download, Route
 from .errors import NoAnswer, notice_error
 from .tcp import TcpClient
 
-_READS_IN_A_ROW = 256
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows
-_UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EPERM, errno.EACCES)
 
 
 @dataclass
@@ -48,16 +47,15 @@ class Connection:
         self._family, self._address, self._key = family, address, key
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self._loop = asyncio.get_running_loop()
-        self._udp: socket.socket | None = None
+        self._link: UdpLink | None = None
         self._running: dict[bytes, _Running] = {}
         self._echo = b""
         self._trouble: tuple[float, StillwireError] | None = None
 
     def close(self) -> None:
-        if self._udp:
-            self._loop.remove_reader(self._udp)
-            self._udp.close()
-            self._udp = None
+        if self._link:
+            self._link.close()
+            self._link = None
 
     async def run(self, download: Download, on_change: Callable[[bytes | None], None], patience: float) -> None:
         """Until it ends. `on_change` gets each new packet, and None when the download's state may have changed."""
@@ -73,50 +71,38 @@ class Connection:
                 running.timer.cancel()
             self._send(download.closing_requests())
 
-    def _socket(self) -> socket.socket:
-        if self._udp is None:
-            udp = udp_socket(self._family)
-            try:
-                udp.connect(self._address)
-            except OSError:
-                udp.close()
-                raise
+    def _open(self) -> UdpLink:
+        if self._link is None:
+            udp = connected_socket(self._family, self._address)
             datagrams.forbid_fragments(udp)
             datagrams.report_arrival_times(udp)
-            self._loop.add_reader(udp, self._read)
-            self._udp = udp
-        return self._udp
+            self._link = UdpLink(udp, self._on_arrival, self._drive_all, self._on_socket_error)
+        return self._link
 
     def _send(self, requests: list[bytes]) -> None:
         for request in requests:
             datagram = self._sealer.seal(request)
             self._echo = echo_of(datagram)
             try:
-                self._socket().send(datagram)
+                self._open().send(datagram)
             except OSError as error:
                 self._on_socket_error(error)
 
     def _on_socket_error(self, error: OSError) -> None:
         """Once the sender has answered, an error is an outage to sit out."""
-        if not self.heard.is_set() and (error.errno in _UNREACHABLE or self._udp is None):
+        if not self.heard.is_set() and (error.errno in datagrams.UNREACHABLE or self._link is None):
             self._trouble = 0.0, NoAnswer(f"no sender at {self.endpoint}: {reason(error).lower()}")
         elif error.errno in (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL):
             self.close()  # our own address may have changed; the next request opens a new socket
 
-    def _read(self) -> None:
-        for _ in range(_READS_IN_A_ROW):
-            if self._udp is None:
-                break
-            try:
-                datagram, ancillary, _, _ = self._udp.recvmsg(datagrams.MAX_DATAGRAM, datagrams.ANCILLARY_BYTES)
-            except OSError as error:
-                self._on_socket_error(error)
-                break
-            now = time.monotonic()
-            try:
-                self._dispatch(datagram, now, now - datagrams.time_in_buffer(ancillary))
-            except FormatError:
-                self.junk += 1
+    def _on_arrival(self, arrival: Arrival) -> None:
+        now = time.monotonic()
+        try:
+            self._dispatch(arrival.datagram, now, now - arrival.waited)
+        except FormatError:
+            self.junk += 1
+
+    def _drive_all(self) -> None:
         for running in list(self._running.values()):
             self._drive(running)
 
@@ -165,7 +151,7 @@ class Connection:
 
     def _on_timer(self, running: _Running) -> None:
         running.timer = None
-        if self._udp:
-            self._read()  # what waits in the socket is news that the report should carry
+        if self._link:
+            self._link.read()  # what waits in the socket is news that the report should carry
         with suppress(KeyError):
             self._drive(self._running[running.download.id])

@@ -1,22 +1,18 @@
 """One-way receiving: pictures from any number of senders, saved as they improve."""
 
 import asyncio
-import ipaddress
 import logging
 import math
 import socket
-import struct
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
-from ..common.links.address import Endpoint, cannot_listen, is_numeric, resolve, udp_socket
+from ..common.links.udp import UdpLink
 from ..common.pictures.picture import Rendered
-from ..common.system.datagrams import MAX_DATAGRAM
 from ..common.wire.frame import is_intact
 from ..common.wire.keys import KeyMismatch, Opener, Role
 from ..common.wire.packet import Identity, Received, parse_packet
@@ -29,7 +25,6 @@ log = logging.getLogger("stillwire.receiver")
 MAX_PICTURES, MAX_BYTES = 256, 512 << 20
 _PACKET_OVERHEAD = 128  # what Python spends on holding one
 _REMEMBERED = 8192
-_READS_IN_A_ROW = 256
 _DECODE_PAUSE, _QUIET_SECONDS, _TICK_SECONDS = 0.25, 1.5, 0.03
 _BACKLOG = 4  # with more pictures than this waiting, restoration is skipped
 
@@ -53,35 +48,6 @@ class Incoming:
         return len(self.received.payloads) > self.decoded_packets
 
 
-def listening_socket(endpoint: Endpoint, interface: str | None) -> socket.socket:
-    """Joins the group if the address is multicast."""
-    family, address = resolve(endpoint)[0]
-    udp = udp_socket(family)
-    try:
-        if ipaddress.ip_address(address[0]).is_multicast:
-            udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            group = socket.inet_pton(family, address[0].partition("%")[0])
-            by_address = interface is not None and is_numeric(interface)
-            index = socket.if_nametoindex(interface) if interface and not by_address else 0
-            if family == socket.AF_INET6:
-                udp.setsockopt(
-                    socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group + struct.pack("I", index or address[3])
-                )
-                address = (*address[:3], index or address[3])
-            else:
-                local = socket.inet_aton(interface) if interface and by_address else bytes(4)
-                udp.setsockopt(
-                    socket.IPPROTO_IP,
-                    socket.IP_ADD_MEMBERSHIP,
-                    group + local + (struct.pack("i", index) if index else b""),
-                )
-        udp.bind(address)
-    except OSError as error:
-        udp.close()
-        raise cannot_listen(endpoint, error) from None
-    return udp
-
-
 class Listener:
     def __init__(
         self, udp: socket.socket, folder: Path, key: bytes | None, restore: bool, viewer: Viewer | None
@@ -99,8 +65,7 @@ class Listener:
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop`, when whatever has arrived is saved."""
-        loop = asyncio.get_running_loop()
-        loop.add_reader(self._udp, self._read)
+        link = UdpLink(self._udp, lambda arrival: self.receive(arrival.datagram, time.monotonic()))
         try:
             while not stop.is_set():
                 now = time.monotonic()
@@ -108,11 +73,11 @@ class Listener:
                     await self._decode(min(due, key=lambda incoming: incoming.next_decode), len(due) <= _BACKLOG)
                 else:
                     await asyncio.sleep(_TICK_SECONDS)
-            loop.remove_reader(self._udp)
+            link.close()
             for incoming in [each for each in self.pictures.values() if each.has_news]:
                 await self._decode(incoming, False)
         finally:
-            loop.remove_reader(self._udp)
+            link.close()
             self._renderer.close()
 
     def receive(self, datagram: bytes, now: float) -> None:
@@ -140,11 +105,6 @@ class Listener:
             # Strays of a packet or two go first, so that a flood of them cannot push out a real picture.
             oldest = list(self.pictures.values())[: max(1, len(self.pictures) // 2)]
             self._forget(min(oldest, key=lambda each: min(len(each.received.payloads), 3)))
-
-    def _read(self) -> None:
-        with suppress(OSError):
-            for _ in range(_READS_IN_A_ROW):
-                self.receive(self._udp.recv(MAX_DATAGRAM), time.monotonic())
 
     def _is_due(self, incoming: Incoming, now: float) -> bool:
         if incoming.has_news:

@@ -11,6 +11,7 @@ from dataclasses import replace
 from ..common.errors import FormatError, ImageError, NothingToShowError
 from ..common.pictures.picture import Rendered
 from ..common.pictures.restoration import OutOfTime
+from ..common.system.process import per_process
 from .renderer import Renderer
 from .retrieval import Retrieval
 
@@ -21,7 +22,7 @@ OnPicture = Callable[[Rendered], object]
 
 _MAX_PREVIEWS_AT_ONCE = 2
 _BUSY_PAUSE = 0.1
-_previewing: set["ProgressiveDecoder"] = set()  # decoding holds the interpreter lock, which every fetch's socket needs
+_previewing = per_process(set[object])  # decoding holds the interpreter lock, which every fetch's socket needs
 
 
 class ProgressiveDecoder:
@@ -36,19 +37,19 @@ class ProgressiveDecoder:
         retrieval = self._retrieval
         while self._on_picture or not self.best:
             await retrieval.changed.wait()
-            while len(_previewing) >= _MAX_PREVIEWS_AT_ONCE:
+            while len(_previewing()) >= _MAX_PREVIEWS_AT_ONCE:
                 await asyncio.sleep(_BUSY_PAUSE)
             retrieval.changed.clear()
             if retrieval.downloads and retrieval.downloads[-1].finished and retrieval.mode == "udp":
                 continue  # the final picture is about to be decoded
             started, before = time.monotonic(), self.best
-            _previewing.add(self)
+            _previewing().add(self)
             try:
                 await self._decode(final=False)
                 if self.best is not before:
                     await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
             finally:
-                _previewing.discard(self)
+                _previewing().discard(self)
         await asyncio.Event().wait()
 
     async def finish(self, whole: bool) -> None:

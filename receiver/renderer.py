@@ -11,13 +11,14 @@ from functools import partial
 from ..common.pictures.picture import Descriptor, Rendered
 from ..common.pictures.restoration import restore
 from ..common.schemes.registry import render, render_for_later
+from ..common.system.process import per_process
 from ..common.system.worker import Worker
 from ..common.wire.packet import Received
 
 # Up to these, holding the interpreter lock costs less than starting a process would.
 _THREAD_PIXELS, _THREAD_BYTES = 1_500_000, 1_000_000
 _KEEP_WORKER_PIXELS = 4_000_000
-_threads = ThreadPoolExecutor(2, "stillwire-decode")
+_threads = per_process(lambda: ThreadPoolExecutor(2, "stillwire-decode"))
 
 
 class _TooLarge(Exception):
@@ -59,7 +60,7 @@ class Renderer:
         if (received.size if received else 0) + len(prefix) <= _THREAD_BYTES:
             with suppress(_TooLarge):
                 loop = asyncio.get_running_loop()
-                return await loop.run_in_executor(_threads, partial(function, received, prefix, *more, _admit_small))
+                return await loop.run_in_executor(_threads(), partial(function, received, prefix, *more, _admit_small))
         return await self._worker.call(function, received, prefix, *more)
 
     def close(self) -> None:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..common.errors import FormatError, reason
-from ..common.links.address import Endpoint, SocketAddress
-from ..common.links.tcp import framed, read_frame
+from ..common.links.address import Endpoint
+from ..common.links.tcp import connect, framed, read_frame
 from ..common.spec import MAX_CODED_BYTES
+from ..common.system.datagrams import SocketAddress
 from ..common.wire.keys import Opener, Role, Sealer
 from ..common.wire.messages import (
     TRANSFER_BYTES,
@@ -62,7 +63,7 @@ class TcpClient:
         prefix.length, writer = None, None
         try:
             async with asyncio.timeout(patience):
-                reader, writer = await asyncio.open_connection(self._address[0], self._address[1])
+                reader, writer = await connect(self._address)
             writer.write(framed(Sealer(self._key, Role.CLIENT).seal(request.to_bytes())))
             while prefix.length is None or len(prefix.data) < prefix.length:
                 async with asyncio.timeout(patience):

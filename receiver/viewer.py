@@ -4,9 +4,7 @@ import asyncio
 import io
 import itertools
 import json
-import os
 import secrets
-import sys
 import time
 import webbrowser
 from collections import deque
@@ -22,6 +20,7 @@ from ..common.links.address import Endpoint
 from ..common.links.http import NOT_FOUND, Response, serve_http
 from ..common.pictures.colour import for_display
 from ..common.pictures.picture import Rendered
+from ..common.system.process import has_display
 from ..common.system.runtime import cancel, until
 from ..common.wire.packet import Received
 
@@ -33,10 +32,6 @@ _POLICY = (
 )
 
 _numbers = itertools.count(1)
-
-
-def has_display() -> bool:
-    return sys.platform == "darwin" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
 
 
 class Timeline:

@@ -4,8 +4,8 @@ import ipaddress
 from collections import Counter
 from functools import lru_cache
 
-from ..common.links.address import SocketAddress
 from ..common.rate_limit import Bucket, Buckets
+from ..common.system.datagrams import SocketAddress
 from ..common.wire.messages import Code
 from .prepared import Prepared, Refusal
 from .settings import Settings

@@ -115,7 +115,8 @@ class Catalog:
             outcome = busy(f"coding passed its limit of {self._settings.max_coding_time:g} s")
         except StillwireError as error:
             codes = {NotFoundError: Code.NOT_FOUND, ImageError: Code.BAD_PICTURE}
-            outcome = Refusal(codes.get(type(error), Code.BAD_REQUEST), str(error))
+            code = next((code for kind, code in codes.items() if isinstance(error, kind)), Code.BAD_REQUEST)
+            outcome = Refusal(code, str(error))
         except Exception:
             log.exception("coding %r failed", query.name)
             outcome = Refusal(Code.BAD_PICTURE, "the sender failed to code this picture")

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from ..common.errors import StillwireError
 from ..common.rate_limit import Bucket
 from ..common.spec import MIN_PACKET_SIZE
+from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
 from ..common.wire.messages import (
     AMPLIFICATION,
@@ -34,7 +35,7 @@ from .prepared import Pending, Prepared, Refusal, Source
 from .request_reader import RequestReader
 from .settings import Settings
 from .tokens import LIFETIME, Tokens
-from .transfer import Peer, Transfer
+from .transfer import Transfer
 
 log = logging.getLogger("stillwire.sender")
 

@@ -13,8 +13,10 @@ from PIL import Image
 from ..common.binary import text_bytes
 from ..common.errors import UsageError
 from ..common.links.address import DEFAULT_PORT, Endpoint, bind_pair
+from ..common.links.udp import UdpLink
 from ..common.pictures.image_in import image_from_array
 from ..common.system import datagrams
+from ..common.system.datagrams import Arrival, Peer
 from ..common.wire.keys import KeyFile, derive, read_key, seal_overhead
 from ..common.wire.messages import ENVELOPE_BYTES, MAX_NAME_BYTES
 from .catalog import Catalog, Frame
@@ -24,9 +26,6 @@ from .prepared import Pending, Prepared, Refusal
 from .settings import Settings
 from .tcp import TcpService
 from .tokens import Tokens
-from .transfer import Peer
-
-_READS_IN_A_ROW = 64  # then timers and other sockets get a turn
 
 
 class Daemon:
@@ -52,12 +51,12 @@ class Daemon:
 
     async def start(self, endpoint: Endpoint, shared: bool = False) -> None:
         self._loop = asyncio.get_running_loop()
-        self._udp, listener = await asyncio.to_thread(bind_pair, endpoint, shared=shared)
-        host, port = self._udp.getsockname()[:2]
+        udp, listener = await asyncio.to_thread(bind_pair, endpoint, shared=shared)
+        host, port = udp.getsockname()[:2]
         self.endpoint = Endpoint(host, port)
-        datagrams.forbid_fragments(self._udp)
+        datagrams.forbid_fragments(udp)
         if ipaddress.ip_address(host).is_unspecified:
-            datagrams.report_destinations(self._udp)
+            datagrams.report_destinations(udp)
         self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
         self.core = SenderCore(
             self.catalog, self._settings, Tokens(derive(self._secret, b"tokens")), self._key, self._send
@@ -65,7 +64,7 @@ class Daemon:
         self.catalog.on_done = self._on_coded
         self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)
         self._server = await asyncio.start_server(self.tcp.accept, sock=listener, backlog=socket.SOMAXCONN)
-        self._loop.add_reader(self._udp, self._read)
+        self._link = UdpLink(udp, self._on_arrival, self._poll)
 
     async def drain(self) -> None:
         """Refuse new transfers, and give those running time to end."""
@@ -75,28 +74,19 @@ class Daemon:
             await asyncio.sleep(0.02)
 
     async def close(self) -> None:
-        self._loop.remove_reader(self._udp)
+        self._link.close()
         self._server.close()
         self.catalog.on_done = None
         if self._timer:
             self._timer.cancel()
-        self._udp.close()
         await self.tcp.close()
         await self.catalog.close()
 
-    def _read(self) -> None:
-        for _ in range(_READS_IN_A_ROW):
-            try:
-                datagram, ancillary, _, address = self._udp.recvmsg(datagrams.MAX_DATAGRAM, datagrams.ANCILLARY_BYTES)
-            except OSError:
-                break
-            self.core.receive(datagram, Peer(address, datagrams.answer_from(ancillary)), time.monotonic())
-        self._poll()
+    def _on_arrival(self, arrival: Arrival) -> None:
+        self.core.receive(arrival.datagram, arrival.peer, time.monotonic())
 
     def _send(self, datagram: bytes, peer: Peer) -> None:
-        try:
-            self._udp.sendmsg([datagram], peer.reply_from, 0, peer.address)
-        except OSError:  # a full buffer or too large for the path: to the protocol, one more loss
+        if not self._link.send(datagram, peer):  # a full buffer or too large for the path: one more loss
             self.core.counts["send_errors"] += 1
 
     def _on_coded(self, job: Pending, outcome: Prepared | Refusal) -> None:

@@ -8,16 +8,16 @@ from typing import Any, TypeVar
 
 from PIL import Image
 
-from ..common.errors import ImageError, NotFoundError, UsageError, reason
+from ..common.errors import DamagedImageError, ImageError, NotFoundError, UsageError, reason
 from ..common.pictures import image_in
 from ..common.pictures.picture import Picture
 from ..common.schemes.registry import code
 from ..common.spec import Spec
-from ..common.system.files import being_written
+from ..common.system.reading import Writer, open_inside, writer_of
 from ..common.system.worker import Worker
 from ..common.units import show_bytes
 from ..common.wire.listing import Entry, code_listing
-from .library import FileVersion, open_inside
+from .library import FileVersion
 from .prepared import Prepared
 
 T = TypeVar("T")
@@ -48,11 +48,15 @@ def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.P
                 if FileVersion.of(version.name, version.path, os.fstat(file.fileno())) != version:
                     raise StillBeingWritten
 
-            if being_written(file.fileno()):
+            if (writer := writer_of(file.fileno())) is Writer.BUSY:
                 raise StillBeingWritten
             check()
             try:
                 return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+            except DamagedImageError:
+                if writer is Writer.SILENT:  # likelier a pause in writing than damage
+                    raise StillBeingWritten from None
+                raise
             finally:
                 check()
     except FileNotFoundError:

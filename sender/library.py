@@ -2,15 +2,16 @@
 
 import difflib
 import os
+import posixpath
 import stat
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from ..common.errors import NotFoundError, StillwireError, reason
 from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
-from ..common.system.files import being_written
+from ..common.system.reading import Writer, change_time_ns, open_inside, writer_of
 from ..common.wire.listing import Entry
 from ..common.wire.messages import name_digest
 
@@ -30,29 +31,12 @@ class FileVersion(NamedTuple):
 
     @classmethod
     def of(cls, name: str, path: str, status: os.stat_result) -> "FileVersion":
-        return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, change_time_ns(status))
 
     @property
     def is_temporary(self) -> bool:
         """Named as programs name a file that they will rename when it is done."""
         return self.name.endswith(_UNFINISHED_SUFFIXES)
-
-
-def open_inside(root: str, path: str) -> BinaryIO:
-    """Following no link on the way, so that one swapped in after the check cannot lead outside."""
-    descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        for part in path.split("/"):
-            # Non-blocking, since opening a named pipe would otherwise wait for a writer.
-            inner = os.open(part, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor)
-            os.close(descriptor)
-            descriptor = inner
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            raise FileNotFoundError("not a file")
-    except OSError:
-        os.close(descriptor)
-        raise
-    return open(descriptor, "rb")
 
 
 def _composed(name: str) -> str:
@@ -118,7 +102,7 @@ class Library:
     def _is_finished(self, version: FileVersion) -> bool:
         try:
             with open_inside(self.root, version.path) as file:
-                return not being_written(file.fileno()) and not version.is_temporary
+                return writer_of(file.fileno()) is not Writer.BUSY and not version.is_temporary
         except OSError:
             return False
 
@@ -127,7 +111,7 @@ class Library:
         if any(not part or part.startswith(".") for part in name.split("/")):
             return None
         real, inside = os.path.realpath(os.path.join(self.root, name)), os.path.join(self.root, "")
-        path = real[len(inside) :]
+        path = real[len(inside) :].replace(os.sep, "/")
         return path if real.startswith(inside) and "/." not in "/" + path else None
 
     def _folder(self, name: str) -> str | None:
@@ -153,14 +137,14 @@ class Library:
                 for entry in entries:
                     if entry.name.startswith("."):
                         continue
-                    inner = os.path.join(name, entry.name), os.path.join(path, entry.name)
+                    inner = posixpath.join(name, entry.name), posixpath.join(path, entry.name)
                     with suppress(OSError):
                         if entry.is_symlink():
                             yield from filter(None, [self.version(inner[0])])
                         elif entry.is_dir():
                             folders.append(inner)
                         elif entry.is_file():
-                            yield FileVersion.of(*inner, entry.stat())
+                            yield FileVersion.of(*inner, os.stat(entry.path))  # on Windows, entry.stat() has no inode
 
     def _is_picture(self, version: FileVersion) -> bool:
         known = self._sniffed.get(version.name)

@@ -4,7 +4,7 @@ import hmac
 import time
 from collections.abc import Callable
 
-from ..common.links.address import SocketAddress
+from ..common.system.datagrams import SocketAddress
 from ..common.wire.messages import TOKEN_BYTES
 
 LIFETIME = 300

@@ -2,10 +2,8 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
 
-from ..common.links.address import SocketAddress
-from ..common.system.datagrams import Ancillary
+from ..common.system.datagrams import Peer
 from ..common.wire.messages import Request
 from .congestion import Controller
 from .prepared import Pending, Prepared, Refusal
@@ -14,11 +12,6 @@ _PRIOR_LOSS, _PRIOR_PACKETS, _HINT_PACKETS = 0.15, 4, 40
 _MAX_LOSS = 0.8
 _FIRST_FLIGHT = 12
 _MARGIN = 1.0  # standard deviations of spare packets: another round trip costs more than they do
-
-
-class Peer(NamedTuple):
-    address: SocketAddress
-    reply_from: Ancillary
 
 
 class Transfer:

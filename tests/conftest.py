@@ -1,3 +1,4 @@
+import asyncio
 import os
 import socket
 import subprocess
@@ -45,15 +46,19 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 class Command(subprocess.Popen):
-    def __init__(self, arguments, log, **options):
+    def __init__(self, arguments, log, python=sys.executable, **options):
         self._log = log
         with open(log, "w") as file:
-            command = [sys.executable, "-m", "stillwire", *map(str, arguments)]
+            command = [python, "-m", "stillwire", *map(str, arguments)]
             super().__init__(command, stdout=subprocess.PIPE, stderr=file, text=True, **options)
 
     @property
     def messages(self):
         return self._log.read_text()
+
+    async def ended(self):
+        """Its exit status, while the event loop goes on."""
+        return await asyncio.to_thread(self.wait, 180)
 
     def wait_for(self, text, count=1):
         give_up = time.monotonic() + 60

@@ -23,12 +23,12 @@ from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import one_shot_spec, parse_recording
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec, parse_scheme
+from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.listing import read_listing
 from stillwire.common.wire.messages import Query, Request, parse_message, parse_notice
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
 from stillwire.common.wire.packet_file import PacketReader
 from stillwire.sender.tokens import Tokens
-from stillwire.sender.transfer import Peer
 
 GOLDEN = Path(__file__).parent / "golden"
 _SOURCE = OnePicture(3000, Spec())
@@ -49,7 +49,7 @@ def wire(data):
     """Into both cores, with a valid token and transfer id."""
     datagram, world = _with_checksum(data), World(source=_SOURCE)
     parse_notice(data)
-    world.core.receive(datagram, Peer(world.address, []), 0)
+    world.core.receive(datagram, Peer(world.address), 0)
     message = parse_message(datagram)
     if isinstance(message, Request):
         token = Tokens(b"secret", lambda: 1000).issue(world.address)
@@ -57,7 +57,7 @@ def wire(data):
             request = message._replace(
                 token=token, serial=message.serial // 2 + step, reached=message.reached // 2 + 3 * step
             )
-            world.core.receive(request.to_bytes(), Peer(world.address, []), step / 10)
+            world.core.receive(request.to_bytes(), Peer(world.address), step / 10)
             world.core.poll(step / 10)
         Query.parse(message.query)
     else:

@@ -44,6 +44,12 @@ def test_imports_between_the_folders_of_common_run_one_way():
         assert max(used, default=0) <= rank(path.relative_to(ROOT).parts[1]), path
 
 
+def test_only_the_system_folder_knows_the_platform():
+    for path in (path for part in ("app", *PARTS) for path in (ROOT / part).rglob("*.py")):
+        specific = {name[0] for name in imports(path)} & UNIX_ONLY or "sys.platform" in path.read_text()
+        assert path.parent.name == "system" or not specific, path
+
+
 def test_every_package_is_listed_for_the_wheel():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     folders = {path.parent.relative_to(ROOT) for part in ("app", *PARTS) for path in (ROOT / part).rglob("*.py")}

@@ -12,6 +12,7 @@ from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.ladder import ladder
 from stillwire.common.protection.planner import capacity
 from stillwire.common.spec import Spec
+from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.frame import Kind
 from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
@@ -21,7 +22,6 @@ from stillwire.sender.core import SenderCore
 from stillwire.sender.prepared import Prepared
 from stillwire.sender.settings import Settings
 from stillwire.sender.tokens import Tokens
-from stillwire.sender.transfer import Peer
 
 IP_HEADERS = 28
 
@@ -92,6 +92,7 @@ class World:
         self.drop = lambda datagram, upward: False
         self.sent = []  # (time, datagram) from the sender
         self.requests = []
+        self.timer_step = 0.0  # how coarse the clock is
         self.address = ("192.0.2.1", 5000)
         self.route, self.downloads, self.finished_at = Route(), {}, {}
         self._jitter, self._duplicates, self._settings = jitter, duplicates, Settings.from_keywords(**settings)
@@ -121,7 +122,7 @@ class World:
             upcoming = min(*timers, self._events[0][0] if self._events else math.inf)
             if upcoming > until:
                 return max(self.finished_at.values(), default=math.inf)
-            self.now = max(self.now, upcoming)
+            self.now = max(self.now + self.timer_step, upcoming)
             while self._events and self._events[0][0] <= self.now:
                 heapq.heappop(self._events)[2]()
 
@@ -134,7 +135,7 @@ class World:
     def _to_sender(self, requests):
         for datagram in map(self._sealer.seal, requests):
             self.requests.append(datagram)
-            peer = Peer(self.address, [])
+            peer = Peer(self.address)
             self._carry(datagram, True, lambda d=datagram, p=peer: self.core.receive(d, p, self.now))
 
     def _from_sender(self, datagram, peer):

@@ -19,9 +19,9 @@ from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system import runtime
+from stillwire.common.system.process import has_display
 from stillwire.receiver.client import Client, Observer
 from stillwire.receiver.options import Options
-from stillwire.receiver.viewer import has_display
 from stillwire.relay import Relay
 from stillwire.sender.daemon import Sender
 

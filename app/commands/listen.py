@@ -9,12 +9,13 @@ from stillwire.commands.progress import open_viewer
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
 from stillwire.common import units
 from stillwire.common.errors import printable
-from stillwire.common.links.address import Endpoint, parse_endpoint
+from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
+from stillwire.common.links.one_way import is_multicast, listening_socket
 from stillwire.common.system import runtime
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.keys import read_key
-from stillwire.receiver.listener import Incoming, Listener, listening_socket
+from stillwire.receiver.listener import Incoming, Listener
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +61,8 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
 
     async with AsyncExitStack() as stack:
         udp = stack.enter_context(listening_socket(args.address, args.interface))
+        if args.interface and not is_multicast(resolve(args.address)[0][1]):
+            say("--interface says where to join a multicast group, so it has no effect on this address")
         record = stack.enter_context(recorder(args.record))
         listener = Listener(udp, args.output, key, not args.no_restore, await open_viewer(stack) if args.view else None)
         listener.on_packet, listener.on_saved = record, on_saved

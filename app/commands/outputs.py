@@ -18,7 +18,7 @@ class Destination:
 
     def __init__(self, output: str | None, several: bool = False) -> None:
         self._path = Path(output or ".")
-        self.is_folder = not output or output.endswith(os.sep) or self._path.is_dir()
+        self.is_folder = not output or output.endswith(("/", os.sep)) or self._path.is_dir()
         if several and not self.is_folder:
             if self._path.suffix:
                 raise UsageError(f"several pictures cannot share the file {output}: give a folder")

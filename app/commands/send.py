@@ -1,5 +1,6 @@
 import argparse
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
@@ -40,9 +41,12 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError("--ttl must be 255 or less")
 
     async def send(transmitter: Transmitter) -> int:
-        stop = runtime.stop_event()
+        stop, fitted = runtime.stop_event(), spec
+        if (largest := transmitter.largest_datagram) and largest < spec.packet_size:
+            say(f"the route carries datagrams of at most {largest} bytes in one piece; using that size")
+            fitted = replace(spec, packet_size=largest)
         broadcast = Broadcast(
-            args.paths, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.watch, args.repeat
+            args.paths, transmitter, fitted, Policy(keep_metadata=args.keep_metadata), args.watch, args.repeat
         )
         broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
         broadcast.on_message = say

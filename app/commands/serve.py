@@ -2,10 +2,7 @@ import argparse
 import asyncio
 import logging
 import os
-import pickle
-import resource
 import sys
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -14,21 +11,23 @@ from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError, printable
 from stillwire.common.links.address import DEFAULT_PORT, Endpoint, bind_pair, parse_endpoint
 from stillwire.common.system import runtime
+from stillwire.common.system.process import raise_open_file_limit
 from stillwire.common.wire.keys import read_key
 from stillwire.sender.daemon import Daemon
 from stillwire.sender.library import Library
 from stillwire.sender.metrics import serve_metrics
 from stillwire.sender.settings import Settings, switch
+from stillwire.sender.supervisor import Leader, Supervised
 
 log = logging.getLogger("stillwire.sender")
 
 _LEVELS = ("debug", "info", "warning", "error")
-_METRICS_PORT, _MAX_WORKERS, _RESTART_PAUSE = 9420, 64, 1.0
+_METRICS_PORT, _MAX_WORKERS = 9420, 64
 
 
 @dataclass(frozen=True)
 class _Plan:
-    """All that a worker process needs. It travels by pipe, so that no secret shows in `ps`."""
+    """All that a worker process needs."""
 
     folder: str
     endpoint: Endpoint
@@ -103,79 +102,49 @@ def run(args: argparse.Namespace) -> int:
     if args.workers > 1:  # a shared port would silently be shared with another daemon too
         udp, tcp = bind_pair(endpoint)
         with udp, tcp:
-            endpoint = Endpoint(*udp.getsockname()[:2])
-    runtime.run(
-        _serve(
-            _Plan(args.folder, endpoint, settings, key, secret, args.metrics, args.log_level, args.workers),
-            True,
-        )
-    )
+            endpoint = endpoint._replace(port=udp.getsockname()[1])
+    runtime.run(_serve(_Plan(args.folder, endpoint, settings, key, secret, args.metrics, args.log_level, args.workers)))
     return COMPLETE
 
 
-async def _serve(plan: _Plan, leading: bool) -> None:
+async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
     stop = runtime.stop_event()
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s [%(process)d] %(message)s")
     log.setLevel(plan.log_level.upper())
-    with suppress(ValueError, OSError):  # the usual 1024 descriptors are too few for the connection limit
-        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    if not leading:
-        asyncio.get_running_loop().add_reader(0, _parent_ended, stop)
+    raise_open_file_limit()  # the usual 1024 are too few for the connection limit
+    if leader:
+        leader.obey(stop)
     daemon = Daemon(Library(plan.folder), plan.settings, plan.key, plan.secret, {})
     await daemon.start(plan.endpoint, shared=plan.workers > 1)
-    metrics, others = None, []
+    metrics, workers = None, list[Supervised]()
     try:
         metrics = await serve_metrics(daemon, plan.metrics) if plan.metrics else None
-        if leading:
-            others = [asyncio.create_task(_supervise(plan, number, stop)) for number in range(1, plan.workers)]
+        for number in range(1, 1 if leader else plan.workers):
+            own_metrics = plan.metrics and Endpoint(plan.metrics.host, plan.metrics.port + number)
+            workers.append(Supervised(work, replace(plan, metrics=own_metrics), stop))
         keyed = "with a key" if plan.key else "to anyone who can reach it"
         log.info("serving %s on %s (UDP and TCP), %s", printable(plan.folder), daemon.endpoint, keyed)
         await stop.wait()
         log.info("draining %d transfers; a second signal stops at once", daemon.core.admission.transfers.overall)
 
         async def drain() -> None:
-            await asyncio.gather(daemon.drain(), *others)
+            await daemon.drain()
+            for worker in workers:
+                await asyncio.shield(worker.drained)
+            if leader:
+                await leader.wait_for_the_others()
 
         await runtime.until(runtime.stop_event(), drain())
     finally:
-        await runtime.cancel(*others)
         if metrics:
             metrics.close()
-        await daemon.close()
-
-
-def _parent_ended(stop: asyncio.Event) -> None:
-    asyncio.get_running_loop().remove_reader(0)
-    stop.set()
-
-
-async def _supervise(plan: _Plan, number: int, stop: asyncio.Event) -> None:
-    """Keeps one further worker running. Closing its standard input makes it drain and end."""
-    if plan.metrics:
-        plan = replace(plan, metrics=Endpoint(plan.metrics.host, plan.metrics.port + number))
-    boot = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import work; work()"
-    while not stop.is_set():
-        child = await asyncio.create_subprocess_exec(
-            sys.executable, "-c", boot, stdin=asyncio.subprocess.PIPE, start_new_session=True
-        )
-        assert child.stdin
-        child.stdin.write(pickle.dumps(plan))
-        ended, stopped = asyncio.create_task(child.wait()), asyncio.create_task(stop.wait())
-        try:
-            await asyncio.wait([ended, stopped], return_when=asyncio.FIRST_COMPLETED)
-            child.stdin.close()
-            await ended
-        finally:
-            await runtime.cancel(ended, stopped)
-            if child.returncode is None:
-                child.kill()
-        if not stop.is_set():
-            log.error("worker %d ended with status %s; starting another", number, child.returncode)
-            await asyncio.sleep(_RESTART_PAUSE)
+        await asyncio.gather(daemon.close(), *(worker.close() for worker in workers))
 
 
 def work() -> None:
+    """What a further worker process runs."""
+    leader = Leader()
     try:
-        runtime.run(_serve(pickle.load(sys.stdin.buffer), False))
+        runtime.run(_serve(leader.settings, leader))
     except StillwireError as error:
         sys.exit(f"stillwire: {error}")

@@ -1,7 +1,6 @@
 import argparse
 import csv
 import io
-import warnings
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from stillwire.common.pictures import image_in
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import read_recording
+from stillwire.common.quiet import ignoring_warnings
 from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
 from stillwire.common.system.files import atomic, check_writable
@@ -224,8 +224,7 @@ def _write(args: argparse.Namespace, rows: list[Row], cells: list[Cell]) -> None
         writer.writerows(map(asdict, rows))
         with atomic(args.csv) as file:
             file.write(text.getvalue().encode("utf-8", "surrogateescape"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # glyphs of a file name that the plot's font lacks
+    with ignoring_warnings():  # glyphs of a file name that the plot's font lacks
         if args.plot:
             draw_plot(rows, args.plot)
         if args.sheet and cells:

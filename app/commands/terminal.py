@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 from stillwire.common.errors import UsageError, printable
+from stillwire.common.system.process import clear_line
 
 T = TypeVar("T")
 
 COMPLETE, FAILED, USAGE, PARTIAL = range(4)
 JSON_VERSION = 1
-_CLEAR_LINE = "\r\x1b[K"
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,7 +45,8 @@ def say(message: str) -> None:
 def live_line(text: str) -> None:
     """Shown only on a terminal, in place of the last."""
     if sys.stderr.isatty():
-        sys.stderr.write(_CLEAR_LINE + printable(text)[: shutil.get_terminal_size().columns - 1])
+        columns = shutil.get_terminal_size().columns
+        sys.stderr.write(clear_line(columns) + printable(text)[: columns - 1])
         sys.stderr.flush()
 
 

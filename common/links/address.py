@@ -4,15 +4,14 @@ import errno
 import ipaddress
 import re
 import socket
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import TransferError, UsageError, reason
+from ..system import sockets
+from ..system.datagrams import SocketAddress
+from .udp import udp_socket
 
 DEFAULT_PORT = 7420
-_BUFFER_BYTES = 4 << 20
-
-SocketAddress = tuple[Any, ...]
 
 
 class Endpoint(NamedTuple):
@@ -68,16 +67,6 @@ def is_numeric(host: str) -> bool:
     return True
 
 
-def udp_socket(family: int) -> socket.socket:
-    """Non-blocking, with buffers as large as the system allows."""
-    udp = socket.socket(family, socket.SOCK_DGRAM)
-    udp.setblocking(False)
-    for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-        with suppress(OSError):
-            udp.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
-    return udp
-
-
 def bind_pair(endpoint: Endpoint, *, shared: bool = False) -> tuple[socket.socket, socket.socket]:
     """A UDP and a TCP socket on one port. `shared` lets other processes bind it as well."""
     family, address = resolve(endpoint)[0]
@@ -87,23 +76,25 @@ def bind_pair(endpoint: Endpoint, *, shared: bool = False) -> tuple[socket.socke
         try:
             pair += [udp_socket(family), socket.socket(family, socket.SOCK_STREAM)]
             udp, tcp = pair
-            tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sockets.allow_quick_rebind(tcp)
             for each in pair:
                 if shared:
-                    each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+                    sockets.share_port(each)
                 if family == socket.AF_INET6:
                     each.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
             udp.bind(address)
             tcp.bind(udp.getsockname())
             return udp, tcp
-        except OSError as error:
+        except (OSError, UsageError) as error:
             for each in pair:
                 each.close()
+            if isinstance(error, UsageError):
+                raise
             if not (tries := tries - 1):
                 raise cannot_listen(endpoint, error) from None
 
 
-def cannot_listen(endpoint: Endpoint, error: OSError) -> TransferError:
+def cannot_listen(endpoint: Endpoint | str, error: OSError) -> TransferError:
     causes = {
         errno.EADDRINUSE: "the port is already in use",
         errno.EADDRNOTAVAIL: "that is not an address of this machine",

@@ -2,6 +2,14 @@
 
 import asyncio
 
+from ..system.datagrams import SocketAddress
+
+
+async def connect(address: SocketAddress) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """A link-local address needs its scope, which uvloop keeps only as part of the host's name."""
+    scope = f"%{address[3]}" if len(address) == 4 and address[3] else ""
+    return await asyncio.open_connection(address[0].partition("%")[0] + scope, address[1])
+
 
 def framed(datagram: bytes) -> bytes:
     return len(datagram).to_bytes(2) + datagram

@@ -1,14 +1,14 @@
 """From a file, a PIL image or an array to a picture that looks as it does in a viewer."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageOps
 
-from ..errors import ImageError, StillwireError, reason
+from ..errors import DamagedImageError, ImageError, StillwireError, reason
+from ..quiet import ignoring_warnings
 from ..spec import MAX_PIXELS, MAX_SIDE, Spec
 from . import colour
 from .image_formats import (
@@ -60,11 +60,12 @@ def load_file(file: BinaryIO, label: str, spec: Spec, policy: Policy, name: str 
     start = file.read(SIGNATURE_BYTES)
     file.seek(0)
     if not start:
-        raise ImageError(f"{label} is empty")
+        raise DamagedImageError(f"{label} is empty")
     if is_heic(start) and "HEIF" not in readable_formats():
         raise ImageError(f"{label} is a HEIC picture: install Stillwire with its 'heic' extra, stillwire[heic]")
     if not looks_like_picture(start):
-        raise ImageError(f"{label} is not an image (JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, JPEG 2000)")
+        kind = DamagedImageError if len(start) < SIGNATURE_BYTES and not start.isascii() else ImageError
+        raise kind(f"{label} is not an image (JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, JPEG 2000)")
     return _guarded(None, file, label, spec, policy, name)
 
 
@@ -89,8 +90,7 @@ def _guarded(
     image: Image.Image | None, file: BinaryIO | None, label: str, spec: Spec, policy: Policy, name: str
 ) -> Picture:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # odd metadata, and Pillow's own size warning
+        with ignoring_warnings():  # odd metadata, and Pillow's own size warning
             if image is None:
                 assert file
                 image = Image.open(file, formats=readable_formats())
@@ -101,9 +101,9 @@ def _guarded(
     except Image.DecompressionBombError:
         raise ImageError(f"{label} is over the limit of {policy.max_pixels:,} pixels") from None
     except Image.UnidentifiedImageError:
-        raise ImageError(f"{label} is truncated or damaged: its header cannot be read") from None
+        raise DamagedImageError(f"{label} is truncated or damaged: its header cannot be read") from None
     except Exception as error:  # Pillow's plugins raise many kinds on bad bytes
-        raise ImageError(f"{label} is truncated or damaged: {reason(error)}") from None
+        raise DamagedImageError(f"{label} is truncated or damaged: {reason(error)}") from None
     return Picture(picture.image, replace(picture.descriptor, name=name))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from PIL import Image, PngImagePlugin
 
 from ..errors import ImageError, UsageError, reason
-from ..system.files import atomic, write_new
+from ..system.files import allowed_name, atomic, write_new
 from . import colour, jp2
 from .picture import MODES, Rendered
 
@@ -61,7 +61,7 @@ def file_name(name: str, rendered: Rendered) -> str:
     stem = re.sub(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{1,3}$", "", last)
     stem = "".join(c if c.isprintable() else "_" for c in stem).lstrip(".- ")
     stem = stem.encode()[:_MAX_STEM_BYTES].decode(errors="ignore") or "picture"
-    return stem + (".tif" if rendered.image.mode == "CMYK" else ".png")
+    return allowed_name(stem) + (".tif" if rendered.image.mode == "CMYK" else ".png")
 
 
 def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:

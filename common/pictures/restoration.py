@@ -12,6 +12,8 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import ThreadpoolController
 
+from ..system.process import per_process
+
 _TILE, _HALO = 256, 8
 _THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
@@ -21,7 +23,7 @@ _FADE_LEVELS, _FADE_STRENGTHS = (1.0, 2.0, 7.5, 9.5), (0.0, 1.0, 1.0, 0.0)
 
 _Layer = tuple[np.ndarray, int]  # a matrix from (kernel row, input) to (kernel column, output); the kernel's side
 
-_one_at_a_time = threading.Lock()  # the limit on BLAS threads is for the whole process
+_one_at_a_time = per_process(threading.Lock)  # the limit on BLAS threads is for the whole process
 
 
 class OutOfTime(Exception):
@@ -49,7 +51,7 @@ def restore(
         restored.paste(Image.frombytes(image.mode, (right - left, bottom - top), inner.tobytes()), (left, top))
 
     # BLAS's own threads spin between small products, which is 20 times slower on a busy machine.
-    with _one_at_a_time, _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(_THREADS) as pool:
+    with _one_at_a_time(), _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(_THREADS) as pool:
         tiles = product(_spans(image.width), _spans(image.height))
         list(pool.map(lambda tile: restore_tile(*tile), tiles))
     return restored

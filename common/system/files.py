@@ -1,21 +1,16 @@
-"""Writing files whole or not at all, and reading ones that others may still be writing."""
+"""Writing files whole or not at all."""
 
-import fcntl
 import itertools
 import os
+import re
 import secrets
-import signal
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import StillwireError, reason
-
-_SETTLE_SECONDS = 0.3
-_WRITER_PATIENCE_SECONDS = 10.0
 
 
 @contextmanager
@@ -60,7 +55,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         target = Path(os.path.realpath(path))
         with _staged(target) as (file, temporary):
             yield file
-            _flush(file)
+            _close_durably(file)
             with suppress(FileNotFoundError):
                 os.chmod(temporary, target.stat().st_mode & 0o777)
             os.replace(temporary, target)
@@ -70,7 +65,7 @@ def write_new(path: Path, data: bytes) -> Path:
     """Write to `path`, or to name-2, name-3... beside it: never over another file."""
     with write_errors(path), _staged(path) as (file, temporary):
         file.write(data)
-        _flush(file)
+        _close_durably(file)
         for count in itertools.count(1):
             candidate = path if count == 1 else path.with_stem(f"{path.stem}-{count}")
             try:
@@ -85,23 +80,12 @@ def write_new(path: Path, data: bytes) -> Path:
         return candidate
 
 
-def being_written(descriptor: int) -> bool:
-    """Whether another program seems not to have finished this file, open here for reading."""
-    age = time.time() - os.fstat(descriptor).st_mtime
-    if abs(age) > _WRITER_PATIENCE_SECONDS:
-        return False
-    if sys.platform == "linux":
-        try:
-            # A read lease is refused while anyone has the file open to write.
-            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)  # the default, SIGIO, would kill us
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-            return False
-        except BlockingIOError:
-            return True
-        except OSError:
-            pass  # not our file, or a file system without leases
-    return abs(age) < _SETTLE_SECONDS
+def allowed_name(name: str) -> str:
+    """A file name without what this system forbids in one."""
+    if sys.platform != "win32":
+        return name
+    device = re.match(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\.|$)", name)
+    return "_" * bool(device) + re.sub(r'[<>:"|?*]', "_", name)
 
 
 def _is_device(path: Path) -> bool:
@@ -122,6 +106,8 @@ def _staged(path: Path) -> Iterator[tuple[BinaryIO, Path]]:
         temporary.unlink(missing_ok=True)
 
 
-def _flush(file: BinaryIO) -> None:
+def _close_durably(file: BinaryIO) -> None:
+    """Windows cannot rename a file that is open."""
     file.flush()
     os.fsync(file.fileno())
+    file.close()

@@ -1,8 +1,6 @@
 import csv
 import json
-import os
 import random
-import shutil
 import signal
 import socket
 import subprocess
@@ -14,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 import pytest
+from namespace import needs_namespace
 from PIL import Image
 
 from stillwire.common.protection.channel import Channel
@@ -213,13 +212,9 @@ def test_a_loop_between_two_echo_services_ends(echo):
     assert bounces == 64
 
 
-def can_make_namespaces():
-    tools = shutil.which("unshare") and shutil.which("ip") and os.access("/dev/net/tun", os.W_OK)
-    return tools and subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode == 0
-
-
 _IN_NAMESPACE = """
 import subprocess, sys
+sys.path.append("echo_probe")
 from test_probe import scripted_echo
 subprocess.run("ip link set lo up".split(), check=True)
 with scripted_echo(lambda number, datagram: [datagram] * (number % 10 != 9)) as address:
@@ -229,10 +224,10 @@ subprocess.run("ip -brief link".split(), check=True)
 """
 
 
-@pytest.mark.skipif(not can_make_namespaces(), reason="needs the right to make a network namespace and a TUN device")
+@needs_namespace
 def test_tcp_in_udp_meets_the_routes_loss_and_cleans_up():
     command = ["unshare", "--net", sys.executable, "-c", _IN_NAMESPACE]
-    result, *devices = subprocess.check_output(command, cwd=Path(__file__).parent, text=True).splitlines()
+    result, *devices = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True).splitlines()
     tunnel = json.loads(result)["tcp_in_udp"]
     assert tunnel["messages"] == 60 and tunnel["retransmissions"] > 0
     assert tunnel["delay_ms"]["max"] > json.loads(result)["rtt_ms"]["median"]

@@ -1,5 +1,6 @@
 """send and listen."""
 
+import asyncio
 import json
 import os
 import socket
@@ -9,12 +10,14 @@ from pathlib import Path
 from PIL import Image
 from samples import photo, same
 
+from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures import image_in
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import Spec
 from stillwire.common.wire.packet import parse_packet, sort_packets
 from stillwire.receiver import listener
 from stillwire.receiver.output_folder import OutputFolder
+from stillwire.sender.transmitter import Transmitter
 
 
 def packets_of(image, name="cam.png"):
@@ -118,3 +121,18 @@ def test_memory_is_bounded_and_strays_do_not_push_out_a_real_picture(tmp_path, m
     monkeypatch.setattr(listener, "MAX_BYTES", 1500)
     ear.receive(real[5], 0)
     assert sum(incoming.received.size for incoming in ear.pictures.values()) <= 1500
+
+
+async def test_send_catches_up_in_bursts_of_at_most_sixteen(monkeypatch):
+    sent_at_pauses = [0]
+
+    async def pause(seconds):
+        sent_at_pauses.append(transmitter.sent)
+
+    monkeypatch.setattr(asyncio, "sleep", pause)
+    with socket.socket(type=socket.SOCK_DGRAM) as sink:
+        sink.bind(("127.0.0.1", 0))
+        transmitter = Transmitter(Endpoint(*sink.getsockname()), 1e12, None, None, None)
+        await transmitter.send([b"packet"] * 50)
+    transmitter.close()
+    assert sent_at_pauses == [0, 16, 32, 48]

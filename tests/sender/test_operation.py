@@ -6,7 +6,9 @@ import re
 import shlex
 import shutil
 import signal
+import socket
 import subprocess
+import time
 import urllib.request
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from samples import photo, same
 import stillwire
 from stillwire.cli import build_parser
 from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.messages import parse_notice
 
 ROOT = Path(__file__).parents[2]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -72,6 +75,38 @@ async def test_sigterm_drains(folder, spawn, free_port, mode):
     assert process.wait(30) == 0
 
 
+async def test_idle_workers_keep_their_sockets_until_all_have_drained(folder, spawn, free_port):
+    address = f"127.0.0.1:{free_port()}"
+    process = spawn("serve", folder, "--listen", address, "--workers", "4", "--rate", "150kbit").wait_for("serving", 4)
+
+    def terminate():
+        process.terminate()
+        process.wait_for("draining", 4)
+        time.sleep(1)
+        assert Path("/proc/net/udp").read_text().count(f":{int(address.split(':')[1]):04X} 00000000:0000") == 4
+
+    await interrupted_fetch(address, terminate, mode="udp")
+    assert process.wait(30) == 0
+    for pid in re.findall(r"\[(\d+)\] serving", process.messages):
+        assert not Path("/proc", pid).exists()
+
+
+async def test_without_leases_a_pause_in_writing_is_not_damage(folder, spawn, free_port):
+    address, data = f"127.0.0.1:{free_port()}", (folder / "photo.png").read_bytes()
+    no_leases = os.environ | {"PYTHONPATH": str(ROOT / "tests/common/system/like_windows")}
+    spawn("serve", folder, "--listen", address, env=no_leases).wait_for("serving")
+    with open(folder / "slow.png", "wb", buffering=0) as file:
+        fetching = asyncio.create_task(stillwire.fetch(f"{address}/slow.png", lossless=True))
+        for piece in (data[:5], data[5:9000], data[9000:]):
+            await asyncio.sleep(1)
+            file.write(piece)
+    assert same((await fetching).image, photo())
+    (folder / "cut.png").write_bytes(data[:9000])
+    os.utime(folder / "cut.png", (0, 0))
+    with pytest.raises(stillwire.ImageError, match="truncated or damaged"):
+        await stillwire.fetch(f"{address}/cut.png")
+
+
 async def test_settings_from_the_environment_metrics_and_health(folder, spawn, free_port):
     port, metrics_port = free_port(), free_port()
     settings = {
@@ -119,7 +154,7 @@ async def test_a_replica_behind_nginx_is_killed_mid_transfer(folder, spawn, free
         flags = ("--metrics", f"127.0.0.1:{metrics_port}", "--key-file", key, "--behind-proxy", "--rate", "300kbit")
         replicas[metrics_port] = spawn("serve", folder, "--listen", f"127.0.0.1:{port}", *flags).wait_for("serving")
     (tmp_path / "nginx.conf").write_text(configuration)
-    settings = f"daemon off; master_process off; pid {tmp_path}/nginx.pid;"
+    settings = f"daemon off; pid {tmp_path}/nginx.pid;"
     nginx = subprocess.Popen(["nginx", "-c", tmp_path / "nginx.conf", "-e", tmp_path / "nginx.log", "-g", settings])
 
     def kill_the_busy_one():
@@ -134,8 +169,13 @@ async def test_a_replica_behind_nginx_is_killed_mid_transfer(folder, spawn, free
         assert result.stats.bytes_received < 1.3 * result.stats.picture_bytes
         assert metrics(*replicas)["stillwire_transfers_started_total"] == 1
         assert (await stillwire.fetch(f"127.0.0.1:{front}/photo.png", mode="tcp", key_file=key)).complete
+        for _ in range(1500):  # each from a port of its own, as fetches are
+            with socket.socket(type=socket.SOCK_DGRAM) as udp:
+                udp.settimeout(10)
+                udp.sendto(b"\x57\x11" + bytes(50), ("127.0.0.1", front))
+                assert parse_notice(udp.recv(100))
     finally:
-        nginx.kill()
+        nginx.terminate()
         nginx.wait()
 
 

@@ -3,15 +3,16 @@
 import math
 import os
 import random
+from collections import Counter
 
 import pytest
 from virtual_link import OnePicture, World
 
 from stillwire.common.spec import Spec
+from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.keys import KeyMismatch, Opener, Role, Sealer
 from stillwire.common.wire.messages import Code, Data, Query, Request, Status, Want, parse_message
 from stillwire.sender.tokens import LIFETIME, Tokens
-from stillwire.sender.transfer import Peer
 
 KEY = bytes(range(32))
 QUERY = Query(Want.PICTURE, "a.png", Spec()).to_bytes()
@@ -63,6 +64,13 @@ def test_it_starts_with_bursts_of_sixteen_twenty_milliseconds_apart(pacing):
     bursts = sorted(set(times))[1:6]
     assert [times.count(when) for when in bursts] == [16] * 5
     assert bursts[-1] - bursts[0] == pytest.approx(0.08, abs=0.003)
+
+
+def test_a_late_timer_never_makes_a_burst_longer_than_sixteen():
+    world = World(size=3_000_000, rtt=0.002, bit_rate=1e10)
+    world.timer_step = 0.004
+    completed(world)
+    assert max(Counter(when for when in data_times(world) if when > 0.01).values()) == 16
 
 
 def test_fixed_pacing_stays_and_adaptive_speeds_up():
@@ -183,7 +191,7 @@ def test_an_unvalidated_address_gets_at_most_three_times_its_bytes_and_leaves_no
         datagram = sealer.seal(request.to_bytes(rng.choice([0, 400, 1100, 1200 - sealer.overhead, 1400])))
         datagram = rng.choice([datagram, datagram, datagram[:1] + b"\x21" + datagram[2:], datagram[:20]])
         world.sent.clear()
-        world.core.receive(datagram, Peer(("192.0.2.1", 5000), []), number / 100)
+        world.core.receive(datagram, Peer(("192.0.2.1", 5000)), number / 100)
         assert world.core.poll(number / 100) is None
         best = max(best, sum(len(answer) for _, answer in world.sent) / len(datagram))
     assert 2.9 < best <= 3
@@ -207,7 +215,7 @@ def test_late_requests_start_nothing():
     world.sent.clear()
     for datagram in world.requests:
         if parse_message(datagram).token:
-            world.core.receive(datagram, Peer(world.address, []), world.now)
+            world.core.receive(datagram, Peer(world.address), world.now)
     assert not world.sent and not world.core.transfers
 
 
@@ -216,7 +224,7 @@ def test_with_a_key_replays_and_forgeries_change_nothing():
     usual = completed(world)
     world.sent.clear()
     for datagram in world.requests:
-        world.core.receive(datagram, Peer(world.address, []), world.now)
+        world.core.receive(datagram, Peer(world.address), world.now)
     assert not world.sent
 
     attacked = World(key=KEY)
