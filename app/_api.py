@@ -14,7 +14,8 @@ from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.wire.packet import sort_packets
-from stillwire.receiver.client import Client, Observer
+from stillwire.receiver.client import Client
+from stillwire.receiver.delivery import Observer
 from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
 from stillwire.sender.daemon import Sender

@@ -1,6 +1,7 @@
 """What the benchmarks share: tables, targets, folders of pictures, and daemons."""
 
 import operator
+import os
 import re
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from pathlib import Path
 STILLWIRE = [sys.executable, "-m", "stillwire"]
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, "==": operator.eq, ">": operator.gt, "<": operator.lt}
 _missed = []
+_cache = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = _cache.name  # so that no run starts from what another stored
 
 
 def table(title, header, rows):
@@ -70,8 +73,8 @@ def background(command, ready=None, **options):
 
 
 @contextmanager
-def daemon(folder, *flags, listen="127.0.0.1:0", prefix=()):
-    command = [*prefix, *STILLWIRE, "serve", folder, "--listen", listen, *flags]
+def daemon(folder, *flags, listen="127.0.0.1:0", prefix=(), python=sys.executable):
+    command = [*prefix, python, *STILLWIRE[1:], "serve", folder, "--listen", listen, *flags]
     with background(command, r"serving .* on \S+:(\d+) ") as process:
         process.port = int(process.match[1])
         yield process

@@ -23,6 +23,7 @@ from stillwire.common.system.runtime import run
 from stillwire.common.wire.messages import Query, Request, Want
 from stillwire.receiver.connection import Connection
 from stillwire.receiver.retrieval import Retrieval, Transport
+from stillwire.receiver.route import Route
 from stillwire.relay import Relay
 
 
@@ -34,7 +35,7 @@ async def pixels(port, name="photo.png", **options):
 async def transfer(port, name):
     """From a new socket to the last packet, with no decoding. Returns the seconds it took."""
     started = time.perf_counter()
-    connection = Connection(Endpoint("127.0.0.1", port), socket.AF_INET, ("127.0.0.1", port), None)
+    connection = Connection(Endpoint("127.0.0.1", port), socket.AF_INET, ("127.0.0.1", port), None, Route())
     retrieval = Retrieval(connection, Query(Want.PICTURE, name, Spec()), Transport("udp"))
     await retrieval.run()
     connection.close()

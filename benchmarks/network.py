@@ -82,8 +82,15 @@ class Link:
         self.client, self.server, self._process = client, server, process
 
     def counts(self):
-        """Bytes from server to client since last asked: "udp offered", "tcp delivered", "udp queue" (drops)..."""
+        """Bytes from server to client since last asked: "udp offered", "tcp delivered", "udp queue" (drops)...
+
+        "up" is all that the client offered.
+        """
         return Counter(self._ask("counts"))
+
+    def reset(self, seed):
+        """Empty, with no counts, and with these losses to come."""
+        self._ask(f"reset {seed}")
 
     def set_outage(self, cut):
         self._ask("cut" if cut else "mend")
@@ -94,10 +101,15 @@ class Link:
 
 
 @contextmanager
-def emulated_link(bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0):
-    """The same rate, delay, drop-tail queue and independent loss in each direction."""
+def emulated_link(bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0, up_rate=None, turnaround=None):
+    """The same rate, delay, drop-tail queue and independent loss in each direction.
+
+    A `turnaround` makes it half-duplex: packets of both directions take turns in the order that
+    they came, and each change of direction leaves the link idle for that long.
+    """
     with namespaces("client", "server") as (client, server):
-        command = [sys.executable, __file__, client.name, server.name, bit_rate, rtt, loss, queue, seed, mtu]
+        shape = json.dumps([bit_rate, up_rate or bit_rate, rtt, loss, queue, seed, mtu, turnaround])
+        command = [sys.executable, __file__, client.name, server.name, shape]
         with background(command, "ready", stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
             for side, own, peer in ((client, CLIENT, SERVER), (server, SERVER, CLIENT)):
                 side.run(f"ip address add {own} peer {peer} dev link0")
@@ -113,12 +125,16 @@ def _open_tun(name):
     return descriptor
 
 
-def _carry(client, server, bit_rate, rtt, loss, queue, seed, mtu):
-    rng, counts, cut = random.Random(seed), Counter(), False
+def _carry(client, server, bit_rate, up_rate, rtt, loss, queue, seed, mtu, turnaround):
+    counts, cut, rates = Counter(), False, {server: bit_rate, client: up_rate}
+    rngs = {end: random.Random(f"{seed} {end == server}") for end in rates}
+    last = None  # on a half-duplex link: which end sent last, and when it finished
     other = {client: server, server: client}
     queued, flying = {end: deque() for end in other}, {end: deque() for end in other}
 
     def take(end, packet, now):
+        nonlocal last
+        counts["up"] += len(packet) * (end == client)
         tally = counts if end == server else Counter()
         protocol = _PROTOCOLS.get(packet[9], "other")
         tally[f"{protocol} offered"] += len(packet)
@@ -127,8 +143,12 @@ def _carry(client, server, bit_rate, rtt, loss, queue, seed, mtu):
         if len(queued[end]) > queue:
             tally[f"{protocol} queue"] += len(packet)
             return
-        queued[end].append((queued[end][-1] if queued[end] else now) + 8 * len(packet) / bit_rate)
-        if not cut and len(packet) <= mtu and rng.random() >= loss:
+        start = queued[end][-1] if queued[end] else now
+        if turnaround is not None and last:
+            start = max(start, last[1] + turnaround * (last[0] != end))
+        queued[end].append(start + 8 * len(packet) / rates[end])
+        last = end, queued[end][-1]
+        if not cut and len(packet) <= mtu and rngs[end].random() >= loss:
             flying[end].append((queued[end][-1] + rtt / 2, packet))
 
     print("ready", file=sys.stderr, flush=True)
@@ -143,7 +163,13 @@ def _carry(client, server, bit_rate, rtt, loss, queue, seed, mtu):
             elif word := sys.stdin.readline().strip():
                 print(json.dumps(counts), flush=True)
                 cut = {"cut": True, "mend": False}.get(word, cut)
-                if word == "counts":
+                if word.startswith("reset"):
+                    for end in other:
+                        rngs[end].seed(f"{word.split()[1]} {end == server}")
+                        queued[end].clear()
+                        flying[end].clear()
+                    last = None
+                if word.startswith(("counts", "reset")):
                     counts.clear()
             else:
                 return
@@ -156,5 +182,5 @@ def _carry(client, server, bit_rate, rtt, loss, queue, seed, mtu):
 
 
 if __name__ == "__main__":
-    os.nice(-10)  # a late link would add delay of its own
-    _carry(_open_tun(sys.argv[1]), _open_tun(sys.argv[2]), *map(float, sys.argv[3:]))
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))  # a late link would add delay of its own
+    _carry(_open_tun(sys.argv[1]), _open_tun(sys.argv[2]), *json.loads(sys.argv[3]))

@@ -1,11 +1,12 @@
-"""Kernel TCP and QUIC carrying a file. Run as a program, this is their server."""
+"""Kernel TCP, kcptun and QUIC carrying a file. Run as a program, this is their server."""
 
 import asyncio
 import datetime
 import socket
 import ssl
 import sys
-from contextlib import suppress
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from aioquic.asyncio import connect, serve
@@ -13,11 +14,13 @@ from aioquic.quic.configuration import QuicConfiguration
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
+from harness import background
 from network import SERVER
 
 from stillwire.common.system.runtime import run
 
 TCP_PORTS, QUIC_PORT = {"cubic": 8001, "bbr": 8002}, 8003
+_KCPTUN_PORT, _KCPTUN_FLAGS = 8004, ("--mode", "fast3", "--mtu", "1200", "--nocomp")
 _REQUEST = b"GET picture\n"
 
 
@@ -31,8 +34,33 @@ async def _read_all(reader, writer, size, on_bytes):
         on_bytes(count)
 
 
+def server(link, stream_file):
+    return background([*link.server.prefix, sys.executable, __file__, stream_file], "ready")
+
+
+@contextmanager
+def kcptun(link):
+    """A new pair for each fetch: a lasting client is slower, and a lasting server goes on sending to dead ones."""
+    far = ["kcptun-server", "--listen", f"{SERVER}:{_KCPTUN_PORT}", "--target", f"{SERVER}:{TCP_PORTS['cubic']}"]
+    near = ["kcptun-client", "--localaddr", f"127.0.0.1:{_KCPTUN_PORT}", "--remoteaddr", f"{SERVER}:{_KCPTUN_PORT}"]
+    with (
+        background([*link.server.prefix, *far, *_KCPTUN_FLAGS], "key derivation done"),
+        background([*link.client.prefix, *near, *_KCPTUN_FLAGS], "key derivation done"),
+    ):
+        time.sleep(0.05)
+        yield
+
+
+async def fetch_kcptun(size, on_bytes):
+    await _fetch_from("127.0.0.1", _KCPTUN_PORT, size, on_bytes)
+
+
 async def fetch_tcp(algorithm, size, on_bytes):
-    reader, writer = await asyncio.open_connection(SERVER, TCP_PORTS[algorithm])
+    await _fetch_from(SERVER, TCP_PORTS[algorithm], size, on_bytes)
+
+
+async def _fetch_from(host, port, size, on_bytes):
+    reader, writer = await asyncio.open_connection(host, port)
     try:
         await _read_all(reader, writer, size, on_bytes)
     finally:

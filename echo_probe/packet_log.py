@@ -4,16 +4,30 @@ import hashlib
 import math
 import os
 from array import array
+from typing import NamedTuple
 
 MIN_SIZE = 16
+USUAL_TIMEOUT, FIRST_ECHO_SECONDS, _TIMEOUT_RTTS = 2.0, 15.0, 3
 _RUN_BYTES = 8
+_TIMED_ECHOES = 512
+
+
+class Echo(NamedTuple):
+    sent_at: float
+    at: float
 
 
 class PacketLog:
-    """A packet is received if an intact echo comes within `timeout`. All others are lost."""
+    """A packet is received if an intact echo comes within `timeout`. All others are lost.
 
-    def __init__(self, size: int, timeout: float) -> None:
-        self._size, self._timeout = size, timeout
+    With no timeout given, the first echo sets it.
+    """
+
+    def __init__(self, size: int, timeout: float | None) -> None:
+        self._size, self.timeout = size, timeout or FIRST_ECHO_SECONDS
+        self._is_timeout_set = timeout is not None
+        self.echoes: list[Echo] = []  # the first few hundred, late ones too
+        self.last_echo_at = -math.inf
         self._run = os.urandom(_RUN_BYTES)
         self.sent_at = array("d")
         self.rtts = array("d")  # NaN for a lost packet
@@ -51,7 +65,12 @@ class PacketLog:
             self.duplicated += 1
         else:
             self._echoed[sequence] = 1
-            if (rtt := max(0.0, now - self.sent_at[sequence])) > self._timeout:
+            rtt, self.last_echo_at = max(0.0, now - self.sent_at[sequence]), now
+            if len(self.echoes) < _TIMED_ECHOES:
+                self.echoes.append(Echo(self.sent_at[sequence], now))
+            if not self._is_timeout_set:
+                self.timeout, self._is_timeout_set = max(USUAL_TIMEOUT, _TIMEOUT_RTTS * rtt), True
+            if rtt > self.timeout:
                 self.late += 1
                 return
             self.rtts[sequence] = rtt
@@ -61,7 +80,7 @@ class PacketLog:
 
     def forget_undecided(self, now: float) -> None:
         """When a run is cut short: packets still on their way are not losses."""
-        longest = max((rtt for rtt in self.rtts if not math.isnan(rtt)), default=self._timeout)
-        while self.sent and not self._echoed[-1] and now - self.sent_at[-1] < min(self._timeout, 2 * longest + 0.01):
+        longest = max((rtt for rtt in self.rtts if not math.isnan(rtt)), default=self.timeout)
+        while self.sent and not self._echoed[-1] and now - self.sent_at[-1] < min(self.timeout, 2 * longest + 0.01):
             for column in (self.sent_at, self.rtts, self.timer_errors, self._echoed):
                 column.pop()

@@ -1,8 +1,12 @@
 """When a probe's packets leave."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
-IMAGE_PACKETS = 64
+USUAL_COUNT, USUAL_RATE, IMAGE_PACKETS = 100, 50, 64
+_FEWEST, _LONGEST_SECONDS = 10, 60
 _REST_SECONDS = 0.25  # between pictures, for queues to empty
 
 
@@ -14,6 +18,7 @@ class Pattern:
     gap: float  # seconds from one burst to the next
     burst: int = 1
     group: int = 0  # packets after which there is a rest; 0 for none
+    refit: "Callable[[float], Pattern] | None" = None  # makes it again for a slower rate, where the user set none
 
     def departure(self, sequence: int) -> float:
         if not self.group:
@@ -24,6 +29,15 @@ class Pattern:
 
 def periodic(count: int, size: int, rate: float) -> Pattern:
     return Pattern("periodic", count, size, 1 / rate)
+
+
+def fitting(count: int | None, duration: float | None, size: int, rate: float = USUAL_RATE) -> Pattern:
+    """Periodic. On a slow link, with no count or duration given, it is also shorter."""
+    if duration is not None:
+        packets = math.ceil(duration * rate - 1e-9)
+    else:
+        packets = min(USUAL_COUNT, max(_FEWEST, round(_LONGEST_SECONDS * rate))) if count is None else count
+    return replace(periodic(packets, size, rate), refit=partial(fitting, count, duration, size))
 
 
 def image_like(count: int, size: int, burst: int = 16, gap_ms: int = 20) -> Pattern:

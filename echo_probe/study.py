@@ -12,10 +12,13 @@ from pathlib import Path
 
 from ..common.errors import StillwireError, TransferError, UsageError
 from ..common.links.address import Endpoint, parse_endpoint, resolve
+from ..common.links.udp import header_bytes
 from ..common.protection.traces import PROBE_VERSION
+from ..common.system.datagrams import SocketAddress
 from ..common.system.files import check_writable, write_errors
 from .analysis import summarise
-from .packet_log import PacketLog
+from .link_rate import packet_seconds
+from .packet_log import USUAL_TIMEOUT, PacketLog
 from .patterns import Pattern
 from .tables import CSV_COLUMNS, Result, csv_row
 from .tcp import probe_tcp
@@ -23,6 +26,8 @@ from .tunnel import Tun, probe_tunnel
 from .udp import connected, probe_udp
 
 ECHO_PORT = 7
+_PILOT_PACKETS, _PILOT_TRIES = 3, 3
+_LINK_SHARE = 0.4  # of the link's rate: on a half-duplex link the echoes need as much again
 
 
 def parse_host(text: str) -> Endpoint:
@@ -33,7 +38,7 @@ def parse_host(text: str) -> Endpoint:
 
 @dataclass(frozen=True)
 class Study:
-    timeout: float
+    timeout: float | None
     tcp: bool
     tun: Tun | None
     stop: threading.Event
@@ -64,15 +69,26 @@ class Study:
 
     def _measure(self, host: Endpoint, pattern: Pattern, result: Result) -> tuple[Result, PacketLog]:
         for family, address in resolve(host):
-            with connected(family, address) as udp:
-                packets, problem = probe_udp(
-                    udp, pattern, self.timeout, self.stop, lambda each: self.on_tick(host, each)
-                )
+            seconds, timeout = self._pilot(host, family, address, pattern) if pattern.refit else (None, self.timeout)
+            if seconds and pattern.refit and pattern.gap < seconds / _LINK_SHARE:
+                pattern = pattern.refit(_LINK_SHARE / seconds)
+            packets, problem = self._run(host, family, address, pattern, timeout)
             if packets.received or not problem:
                 break
         if not packets.sent:
             raise TransferError(problem or "interrupted before any echo could come")
-        result |= summarise(packets)
+        own_seconds = packet_seconds(packets)
+        bits, seconds = 8 * (pattern.size + header_bytes(address)), seconds or own_seconds
+        # The image patterns are there to find what a queue does to bursts, so for them that is the result.
+        own_queue = bool(own_seconds) and pattern.burst == 1 and packets.received < packets.sent
+        result |= summarise(packets) | {
+            "link_bit_rate": round(bits / seconds) if seconds else None,
+            "own_queue": own_queue,
+        }
+        if own_queue and own_seconds:
+            result["advice"] = dict.fromkeys(result["advice"]) | {
+                "probe_rate": float(f"{_LINK_SHARE / own_seconds:.2g}")
+            }
         if self.stop.is_set():
             result["interrupted"] = True
         if not packets.received:
@@ -85,6 +101,24 @@ class Study:
             with connected(family, address) as udp:
                 result["tcp_in_udp"] = probe_tunnel(self.tun, udp, pattern, self.stop)
         return result, packets
+
+    def _pilot(
+        self, host: Endpoint, family: int, address: SocketAddress, pattern: Pattern
+    ) -> tuple[float | None, float | None]:
+        """A few packets at once: how long the link takes over one, and the timeout that suits it."""
+        for _ in range(_PILOT_TRIES):
+            packets, _ = self._run(
+                host, family, address, Pattern("pilot", _PILOT_PACKETS, pattern.size, 0), self.timeout
+            )
+            if len(packets.echoes) != 1:  # one echo shows a host, but no rate
+                break
+        return packet_seconds(packets), packets.timeout if packets.echoes else self.timeout or USUAL_TIMEOUT
+
+    def _run(
+        self, host: Endpoint, family: int, address: SocketAddress, pattern: Pattern, timeout: float | None
+    ) -> tuple[PacketLog, str | None]:
+        with connected(family, address) as udp:
+            return probe_udp(udp, pattern, timeout, self.stop, lambda each: self.on_tick(host, each))
 
 
 class Log:

@@ -39,7 +39,7 @@ def csv_row(result: Result) -> list[Any]:
 
 def full_table(result: Result) -> str:
     low, high = result["loss_interval"]
-    markov, advice, timer = result["markov"], result["advice"], result["timer_error_ms"]
+    markov, timer = result["markov"], result["timer_error_ms"]
     bursts = list(result["burst_lengths"].items())
     spread = ", ".join(f"{count} of length {length}" for length, count in bursts[:6])
     more = f", up to {bursts[-1][0]}" if len(bursts) > 6 else ""
@@ -59,24 +59,27 @@ def full_table(result: Result) -> str:
         ("timer error", f"mean {timer['mean']:.3f} ms, max {timer['max']:.3f} ms"),
         *((label, tcp_text(result[kind])) for kind, label in _TCP_LABELS.items() if kind in result),
     ]
-    interleaving = (
-        f"interleave by {advice['interleaving']} to"
-        if advice["interleaving"]
-        else f"no interleaving up to {MAX_INTERLEAVING} will"
-    )
-    rows.append(
-        (
-            "advice",
-            f"send with --loss {100 * advice['loss']:g}% --burst {advice['burst']:g}; "
-            f"{interleaving} keep Pr(fail) under {ACCEPTABLE_FAILURE:.0%}",
-        )
-    )
-    if result["lost"]:
+    if result["link_bit_rate"]:
+        rows.append(("link rate", f"about {result['link_bit_rate']:,} bit/s, the slower way, IP headers included"))
+    rows.append(("advice", _advice(result)))
+    if result["lost"] and not result["own_queue"]:
         rows.append(("", "(both directions together: one way loses this much at most)"))
     title = (
         f"{Endpoint(result['host'], result['port'])}, pattern {result['pattern']}, {result['size_bytes']}-byte packets"
     )
     return "\n".join([title, *(f"  {label:<20}{text}" for label, text in rows)])
+
+
+def _advice(result: Result) -> str:
+    advice = result["advice"]
+    if result["own_queue"]:
+        return f"none: probe again with --rate {advice['probe_rate']:g}"
+    factor = advice["interleaving"]
+    interleaving = f"interleave by {factor} to" if factor else f"no interleaving up to {MAX_INTERLEAVING} will"
+    return (
+        f"send with --loss {100 * advice['loss']:g}% --burst {advice['burst']:g}; "
+        f"{interleaving} keep Pr(fail) under {ACCEPTABLE_FAILURE:.0%}"
+    )
 
 
 BRIEF_HEADER = (
@@ -98,6 +101,11 @@ def brief_line(result: Result) -> str:
 
 
 def own_faults(result: Result) -> str | None:
+    if result["own_queue"]:
+        return (
+            f"this loss is the probe's own: it sent faster than the link's {result['link_bit_rate']:,} bit/s. "
+            f"Use --rate {result['advice']['probe_rate']:g}, or leave --rate out"
+        )
     dropped, unsent = result["local_drops"] or 0, result["send_errors"]
     if not dropped and not unsent:
         return None

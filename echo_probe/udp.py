@@ -1,6 +1,7 @@
 """Running a pattern against a UDP echo port. Plain blocking code, since event-loop timers are too coarse."""
 
 import errno
+import math
 import select
 import socket
 import threading
@@ -29,7 +30,7 @@ def connected(family: int, address: SocketAddress) -> socket.socket:
 def probe_udp(
     udp: socket.socket,
     pattern: Pattern,
-    timeout: float,
+    timeout: float | None,
     stop: threading.Event,
     on_tick: Callable[[PacketLog], None],
 ) -> tuple[PacketLog, str | None]:
@@ -52,8 +53,10 @@ def probe_udp(
             if error.errno in datagrams.TOO_LARGE:
                 break
         if packets.sent == pattern.count:
-            whole = packets.received == packets.sent
-            end = min(end, time.perf_counter() + _LINGER_SECONDS if whole else packets.sent_at[-1] + timeout)
+            whole = packets.received + packets.late == packets.sent
+            # While late echoes still come, a queue is draining, and the next run must not meet it.
+            since = max(packets.sent_at[-1], packets.last_echo_at if packets.late else -math.inf)
+            end = packets.last_echo_at + _LINGER_SECONDS if whole else since + packets.timeout
         if now >= next_tick:
             next_tick = now + TICK_SECONDS
             on_tick(packets)

@@ -2,9 +2,9 @@
 
 import asyncio
 import errno
+import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 from ..common.errors import FormatError, StillwireError, reason
@@ -14,36 +14,42 @@ from ..common.system import datagrams
 from ..common.system.datagrams import Arrival, SocketAddress
 from ..common.wire.keys import Opener, Role, Sealer, seal_overhead
 from ..common.wire.messages import (
-    Data,
     Request,
     echo_of,
     parse_message,
     parse_notice,
 )
-from .download import Download, Route
+from ..common.wire.segments import SHORT_TRANSFER_BYTES
+from .download import Download
 from .errors import NoAnswer, notice_error
+from .patience import Patience
+from .route import Route
 from .tcp import TcpClient
 
 _NOTICE_PATIENCE = 1.0  # with a key, an unsigned notice is believed only if nothing signed follows
 
 
+OnMessage = Callable[[object, bool], None]  # a message, and whether it added to the picture
+
+
 @dataclass
 class _Running:
     download: Download
-    on_change: Callable[[bytes | None], None]
+    on_message: OnMessage
     ended: "asyncio.Future[None]"
-    patience: float
-    started: float
+    patience: Patience
     timer: asyncio.TimerHandle | None = None
-    timer_due: float = 0.0
+    timer_due: float = math.inf
 
 
 class Connection:
-    def __init__(self, endpoint: Endpoint, family: int, address: SocketAddress, key: bytes | None) -> None:
-        self.endpoint, self.route, self.junk = endpoint, Route(), 0
+    def __init__(
+        self, endpoint: Endpoint, family: int, address: SocketAddress, key: bytes | None, route: Route
+    ) -> None:
+        self.endpoint, self.route, self.junk = endpoint, route, 0
         self.seal_bytes = seal_overhead(key)
         self.heard = asyncio.Event()
-        self.tcp = TcpClient(endpoint, address, key)
+        self.tcp = TcpClient(endpoint, address, key, route)
         self._family, self._address, self._key = family, address, key
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self._loop = asyncio.get_running_loop()
@@ -57,16 +63,16 @@ class Connection:
             self._link.close()
             self._link = None
 
-    async def run(self, download: Download, on_change: Callable[[bytes | None], None], patience: float) -> None:
-        """Until it ends. `on_change` gets each new packet, and None when the download's state may have changed."""
+    async def run(self, download: Download, on_message: OnMessage, patience: Patience) -> None:
+        """Until it ends."""
         self._trouble = None
-        running = _Running(download, on_change, self._loop.create_future(), patience, time.monotonic())
-        self._running[download.id] = running
+        running = _Running(download, on_message, self._loop.create_future(), patience)
+        self._running[download.id[:SHORT_TRANSFER_BYTES]] = running
         try:
             self._drive(running)
             await running.ended
         finally:
-            del self._running[download.id]
+            del self._running[download.id[:SHORT_TRANSFER_BYTES]]
             if running.timer:
                 running.timer.cancel()
             self._send(download.closing_requests())
@@ -108,19 +114,19 @@ class Connection:
 
     def _dispatch(self, datagram: bytes, now: float, arrived: float) -> None:
         if notice := parse_notice(datagram):
-            ours = notice.echo == self._echo or notice.echo in self._running
+            ours = notice.echo == self._echo or any(notice.echo == each.download.id for each in self._running.values())
             if ours and not self.heard.is_set() and not self._trouble:
                 self._trouble = now + _NOTICE_PATIENCE * bool(self._key), notice_error(notice, self.endpoint)
             return
         message = parse_message(self._opener.open(datagram))
         if isinstance(message, Request):
             raise FormatError("our own request came back")
-        if running := self._running.get(message.transfer):
+        running = self._running.get(message.transfer[:SHORT_TRANSFER_BYTES])
+        if running and running.download.id.startswith(message.transfer):
             self.heard.set()
             self._trouble = None
             download = running.download
-            fresh = download.receive(message, now, arrived)
-            running.on_change(message.payload if fresh and isinstance(message, Data) else None)
+            running.on_message(message, download.receive(message, len(datagram), now, arrived))
             if download.due <= now:
                 self._send(download.poll(now))
 
@@ -129,11 +135,12 @@ class Connection:
             return
         download, now = running.download, time.monotonic()
         self._send(download.poll(now))
-        error = download.error
+        error, patience = download.error, running.patience.on(self.route)
+        give_up_at = math.inf if download.unanswered_since is None else download.unanswered_since + patience
         if self._trouble and now >= self._trouble[0]:
             error = self._trouble[1]
-        elif now - (download.heard_at or running.started) > running.patience:
-            silence = f"no answer in {running.patience:g} s"
+        elif now >= give_up_at:
+            silence = f"no answer in {patience:g} s"
             error = NoAnswer(
                 f"{self.endpoint} fell silent: {silence}"
                 if self.heard.is_set()
@@ -143,15 +150,16 @@ class Connection:
             running.ended.set_exception(error)
         elif download.finished:
             running.ended.set_result(None)
-        elif running.timer is None or download.due < running.timer_due:
+        elif (
+            due := min(download.due, give_up_at, self._trouble[0] if self._trouble else math.inf)
+        ) < running.timer_due:
             if running.timer:
                 running.timer.cancel()
-            running.timer_due = download.due
-            running.timer = self._loop.call_later(max(0.001, download.due - now), self._on_timer, running)
+            running.timer_due = due
+            running.timer = self._loop.call_later(max(0.001, due - now), self._on_timer, running)
 
     def _on_timer(self, running: _Running) -> None:
-        running.timer = None
+        running.timer, running.timer_due = None, math.inf
         if self._link:
             self._link.read()  # what waits in the socket is news that the report should carry
-        with suppress(KeyError):
-            self._drive(self._running[running.download.id])
+        self._drive(running)

@@ -2,251 +2,302 @@
 
 Invariants:
 - Every request restates the whole transfer, so any one may be lost, repeated or late.
-- Until the transfer ends a request is always due within a quarter of a second or so.
-- Packets of two pictures are never mixed: a newer picture starts the count again.
+- Until the transfer ends, another request is always due.
+- Bytes of two pictures are never mixed: a newer picture starts the count again.
+- Every request is also a valid one of version 1, whose sender answers with packets instead of a stream.
 """
 
 import math
 import os
-from collections import deque
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections import OrderedDict
+from dataclasses import replace
 
-from ..common.errors import (
-    FormatError,
-    StillwireError,
-    UsageError,
-)
-from ..common.wire.messages import (
-    AMPLIFICATION,
-    REQUEST_BYTES,
-    TRANSFER_BYTES,
-    Code,
-    Data,
-    Flag,
-    Query,
-    Request,
-    Status,
-    name_digest,
-)
+from ..common.binary import varint
+from ..common.errors import FormatError, StillwireError, UsageError
+from ..common.wire.messages import REQUEST_BYTES, TRANSFER_BYTES, Code, Data, Flag, Query, Request, Status, name_digest
 from ..common.wire.packet import Received, parse_packet
+from ..common.wire.segments import Acknowledgement, Piece
+from ..common.wire.stream import PartialStream
+from .arrivals import Arrivals
+from .assembly import Assembly
 from .errors import refusal_error
+from .first_contact import FirstContact
+from .report_timer import ReportTimer
+from .route import Route
 
-_FIRST_COPIES, _LATER_COPIES, _LATER_SMALL_COPIES = 4, 2, 4
-_FIRST_RETRY, _LONGEST_RETRY = 0.35, 1.0
-_REPORT_DELAY, _FIRST_REPEAT, _LONGEST_REPEAT = 0.004, 0.015, 0.25
-_EARLY_ARRIVALS, _ARRIVALS_PER_REPORT = 4, 16
-_NEIGHBOURS = 4
-_EAGER_REPEAT, _EAGER_SECONDS = 0.04, 2.0
 MAX_PICTURE_CHANGES = 8
-_MAX_SURPLUS = 50  # times the packets needed, before a sender counts as broken
-
-
-@dataclass
-class Route:
-    """What is known of the way to one sender. It outlasts a transfer."""
-
-    token: bytes = b""
-    rtt: float = 0.0
-    spacings: deque[float] = field(default_factory=lambda: deque(maxlen=32))
-
-    @property
-    def gap(self) -> float:
-        """The time that the slowest link takes over one datagram: pauses only lengthen spacings."""
-        return max(1e-6, sorted(self.spacings)[len(self.spacings) // 6]) if self.spacings else 0.0
+_MAX_SURPLUS, _SURPLUS_FLOOR = 50, 20  # times the packets needed, before a sender counts as broken
+_TIMED_REQUESTS = 64
+_RATE_NEWS, _MOST_RATE_NEWS, _EARLY_PACKETS = 1.5, 3, 16
+_PAIR_WAIT_RTTS = 1 / 16
+_REQUEST_SLACK = 8  # a request's numbers are seldom all at their longest
+_SOONEST_DEADLINE, _LATEST_DEADLINE, _DEADLINE_BYTES = 0.001, 2000.0, 3
+_ACKNOWLEDGEMENT_BYTES = 15  # with one gap, in all but very long transfers
+# So many statuses, over so many packets sent, with none of those arriving: at the start, and later on.
+_VANISHED_AT_FIRST, _VANISHED_LATER = (5, 16), (8, 24)
 
 
 def fitted(query: Query, seal_bytes: int) -> bytes:
     """The query's bytes, with its name as a digest if a request would otherwise be too long."""
     room = query.spec.packet_size - seal_bytes - REQUEST_BYTES
     data = query.to_bytes()
-    if len(data) > room:
+    if len(data) > room - _ACKNOWLEDGEMENT_BYTES:
         data = min(data, replace(query, name=name_digest(query.name)).to_bytes(), key=len)
-    if len(data) > room + 8:
+    if len(data) > room + _REQUEST_SLACK:
         raise UsageError(f"these options do not fit in a request of {query.spec.packet_size} bytes")
     return data
 
 
+def has_room_for_gaps(query: Query, seal_bytes: int, assembly: Assembly) -> bool:
+    """In the smallest packets, with a key and many options, a request may hold no more than counts."""
+    room = query.spec.packet_size - seal_bytes - REQUEST_BYTES - len(fitted(query, seal_bytes))
+    return room + _REQUEST_SLACK >= _ACKNOWLEDGEMENT_BYTES + len(varint(*assembly.earlier_sizes))
+
+
 class Download:
+    """With an `assembly` it asks for the stream in order; without, for packets."""
+
     def __init__(
         self,
         query: Query,
         route: Route,
         seal_bytes: int,
         now: float,
+        assembly: Assembly | None = None,
         loss_hint: float | None = None,
         unless: int = 0,
+        ends_at: float | None = None,
     ) -> None:
         self.id = os.urandom(TRANSFER_BYTES)
-        self.query, self.route = query, route
+        self.query, self.route, self.assembly = query, route, assembly
+        self.arrivals = Arrivals(now)
+        self.repairs: set[int] = set()  # the sequence numbers that brought repair symbols
         self.received: Received | None = None
         self.finished = False
         self.error: StillwireError | None = None
         self.too_large = False  # small datagrams arrive, but no packets do
         self.slow = False  # the sender expects coding to take a while
-        self.heard_at: float | None = None
-        self.duplicates = self.bytes_received = 0
-        self.due = now
-        self._query, self._padded = fitted(query, seal_bytes), query.spec.packet_size - seal_bytes
-        self._hint = 0 if loss_hint is None else round(100 * loss_hint) + 1
-        self._unless = unless
-        self._waiting = False  # for the sender to code the picture
-        self._serial = self._token_serial = self._start = self._reached = self._unreported = 0
-        self._copies: list[float] = []  # when each padded copy left
-        self._asked_at: dict[int, float] = {}
-        self._answered: set[int] = set()
-        self._sequences: set[int] = set()
-        self._shot = self._arrivals = self._changes = 0
-        self._reached_at, self._last_arrival, self._last_place = now, now, math.inf
-        self._pause = _FIRST_RETRY if not route.token else _FIRST_REPEAT
+        self.unanswered_since: float | None = None
+        self.duplicates = self.packet_bytes_received = 0
+        self._query, self._seal_bytes, self._unless = fitted(query, seal_bytes), seal_bytes, unless
+        self._ends_at = ends_at
+        loss = route.loss if loss_hint is None and route.loss_packets else loss_hint
+        self._hint = 0 if loss is None else math.ceil(100 * loss - 0.1) + 1
+        self._first_contact = FirstContact(query, bool(assembly), route, now)
+        self._timer = ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now)
+        self._serial = self._token_serial = self._shot = self._changes = self._rate_news = 0
+        self._asked_at: OrderedDict[int, float] = OrderedDict()
+        self._timed, self._reported_rate = False, route.rate
+        self._last: tuple[Data | Piece | Status | None, float] = None, now  # and when it came
         self._sent_unseen: list[int] = []  # how far the sender had got at each status since the last packet
 
     @property
+    def due(self) -> float:
+        return self._timer.due if self.route.token else self._first_contact.due
+
+    @property
+    def picture(self) -> Received | PartialStream | None:
+        return self.received or (self.assembly.stream if self.assembly else None)
+
+    @property
     def packets_received(self) -> int:
-        return len(self._sequences)
+        return len(self.arrivals.seen)
 
     @property
     def packets_sent(self) -> int:
-        """Up to the last one seen. The answers to a copy of which nothing came may never have been sent."""
-        copies = range(min(self._start, self._reached) // AMPLIFICATION)
-        unsent = AMPLIFICATION * sum(copy not in self._answered for copy in copies)
-        return max(self._shot, self._reached - unsent, self.packets_received)
+        """Up to the last one seen: those still on their way are not lost."""
+        return max(self._shot, self.arrivals.reached)
 
-    def receive(self, message: Data | Status, now: float, arrived: float) -> bool:
-        """Whether it brought a new packet. `arrived` is when the system took it in."""
+    def receive(self, message: Data | Piece | Status, size: int, now: float, arrived: float) -> bool:
+        """Whether it added to the picture. `size` is the datagram's; `arrived` is when the system took it in."""
         if self.finished:
             return False
-        if isinstance(message, Status):
-            self.heard_at = now
-            self._on_status(message, now, arrived)
-            return False
-        packet = parse_packet(message.payload)
-        sequence = message.sequence
-        if sequence in self._sequences:
+        if not isinstance(message, Status) and message.sequence in self.arrivals.seen:
             self.duplicates += 1
-            return False
-        if message.token and (copy := sequence // AMPLIFICATION) < len(self._copies):
-            self._answered.add(copy)
-            self._take_token(message.token, arrived - self._copies[copy])
-        if self.received and packet.identity != self.received.identity:
-            if sequence < self._reached:
-                return False
-            self._changes, self.received = self._changes + 1, None
-        self.received = self.received or Received(packet.identity)
-        self.heard_at = now
-        self._sequences.add(sequence)
-        self.bytes_received += len(message.payload)
-        self._sent_unseen.clear()
-        self._waiting = False
-        if sequence >= self._reached:
-            self._reached, self._reached_at = sequence + 1, now
-        self._note_arrival(now, arrived, sequence)
-        fresh = self.received.add(packet)
-        self.finished = not self.received.missing
-        if self._changes > MAX_PICTURE_CHANGES or len(self._sequences) > _MAX_SURPLUS * (packet.identity.needed + 20):
-            self._fail(FormatError("the sender's packets never add up to a picture"))
+            return isinstance(message, Piece) and self._on_piece(message, now, arrived)  # a restart reuses numbers
+        if isinstance(message, Status):
+            fresh = self._on_status(message, now, arrived)
+        else:
+            fresh = self._on_piece(message, now, arrived) if isinstance(message, Piece) else self._on_data(message, now)
+            self._note_packet(message.sequence, size, now)
+        self._note_spacing(message, size, now, arrived)
+        self.route.heard_at, self.route.udp_blocked, self.unanswered_since = now, False, None
         return fresh
 
     def poll(self, now: float) -> list[bytes]:
         """The requests to send now. Call again at `due`."""
         if self.finished or now < self.due:
             return []
+        if self.unanswered_since is None:
+            self.unanswered_since = now
         if not self.route.token:
-            self.due, self._pause = now + self._pause, min(1.3 * self._pause, _LONGEST_RETRY)
-            return self._first_requests(now)
-        gap = min(self.route.gap, 5.0)
-        # Soon after the last word, silence is likelier a burst of losses than an outage.
-        eager = now - (self.heard_at or -math.inf) < _EAGER_SECONDS and not self._waiting
-        longest = min(max(_EAGER_REPEAT, self.route.rtt / 4), _LONGEST_REPEAT) if eager else _LONGEST_REPEAT
-        self.due, self._pause = now + max(self._pause, min(gap, 1.0)), min(1.5 * self._pause, longest)
-        self._unreported = 0
-        sent = self.packets_sent
-        request = self._request(
-            start=max(self._start, self._reached),
-            reached=self._reached,
-            received=self.packets_received,
-            lost=sent - self.packets_received,
-            missing=self.received.missing if self.received else 0,
-            loss_hint=self._hint,
-            idle=now - self._reached_at,
-            gap=gap,
-            rtt=self.route.rtt,
-        )
-        return [request.to_bytes()]
+            return [self._request(now).to_bytes(size - self._seal_bytes) for size in self._first_contact.sizes(now)]
+        self._timer.on_report(now)
+        self._reported_rate = self.route.rate
+        return [self._request(now).to_bytes()]
 
     def closing_requests(self) -> list[bytes]:
-        """Twice, since the sender goes on a little if neither arrives."""
-        self.finished = True
+        """Twice where one may well be lost, since the sender otherwise holds the transfer for a while."""
+        self.finished, arrivals = True, self.arrivals
+        self.route.note_losses(arrivals.scattered_losses, arrivals.scattered_losses + len(arrivals.seen))
         done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE).to_bytes()
-        return [done, done] if self.route.token else []
+        return [done] * (2 if self.route.loss else 1) if self.route.token else []
 
-    def _first_requests(self, now: float) -> list[bytes]:
-        """Small requests that get through anywhere, and padded ones that each earn three packets."""
-        requests = []
-        for _ in range(_LATER_SMALL_COPIES if self._copies else 1):
-            requests.append(self._request().to_bytes())
-            self._asked_at[self._serial] = now
-        for _ in range(_LATER_COPIES if self._copies else _FIRST_COPIES):
-            requests.append(self._request(start=self._start).to_bytes(self._padded))
-            self._asked_at[self._serial] = now
-            self._copies.append(now)
-            self._start += AMPLIFICATION
-        return requests
-
-    def _request(self, **report: Any) -> Request:
+    def _request(self, now: float) -> Request:
+        arrivals, assembly, route = self.arrivals, self.assembly, self.route
         self._serial += 1
-        picture_id = self.received.identity.picture_id if self.received else self._unless
-        flags = Flag.UNLESS if self._unless and not self.received else 0
-        return Request(self.id, self._serial, self.route.token, self._query, flags, picture_id, **report)
+        self._asked_at[self._serial] = now
+        if len(self._asked_at) > _TIMED_REQUESTS:
+            self._asked_at.popitem(last=False)
+        held_id = self.received.identity.picture_id if self.received else assembly.picture_id if assembly else 0
+        settled = arrivals.settled(now)
+        request = Request(
+            self.id,
+            self._serial,
+            route.token,
+            self._query,
+            flags=(assembly.flags if assembly else 0) | (Flag.UNLESS if self._unless and not held_id else 0),
+            picture_id=held_id or self._unless,
+            start=max(settled, arrivals.reached),
+            reached=arrivals.reached,
+            lost=arrivals.lost - len(arrivals.in_doubt(now)),
+            received=len(arrivals.seen),
+            missing=self.received.missing if self.received else 0,
+            loss_hint=self._hint,
+            idle=now - arrivals.reached_at,
+            gap=route.seconds_for(self.query.spec.packet_size),
+            rtt=route.rtt,
+        )
+        room = self.query.spec.packet_size - self._seal_bytes - REQUEST_BYTES - len(self._query) - _DEADLINE_BYTES
+        acknowledgement = assembly.acknowledgement(settled, room) if assembly else Acknowledgement(settled)
+        deadline = 0.0 if self._ends_at is None else min(max(self._ends_at - now, _SOONEST_DEADLINE), _LATEST_DEADLINE)
+        return request._replace(acknowledgement=acknowledgement._replace(deadline=deadline))
 
-    def _on_status(self, status: Status, now: float, arrived: float) -> None:
+    def _on_piece(self, piece: Piece, now: float, arrived: float) -> bool:
+        if (assembly := self.assembly) is None:
+            raise FormatError("a segment that was not asked for")
+        if piece.info:
+            self._time_request(piece.info.serial, arrived)
+            self._take_first_token(piece.info.token, now)
+        if assembly.stream and piece.picture_id != assembly.picture_id and piece.sequence < self.arrivals.reached:
+            return False
+        fresh, self.received = assembly.accept(piece), None
+        if piece.symbols:
+            self.repairs.add(piece.sequence)
+        self.finished = assembly.complete
+        needed = assembly.stream.length // (self.query.spec.packet_size // 4) if assembly.stream else 0
+        self._check_progress(assembly.changes, needed)
+        return fresh
+
+    def _on_data(self, data: Data, now: float) -> bool:
+        packet = parse_packet(data.payload)
+        if data.token and not self._timed and self._asked_at:
+            self._time_request(next(iter(self._asked_at)), now)
+        self._take_first_token(data.token, now)
+        if self.received and packet.identity != self.received.identity:
+            if data.sequence < self.arrivals.reached:
+                return False
+            self._changes, self.received = self._changes + 1, None
+        self.received = self.received or Received(packet.identity)
+        self.packet_bytes_received += len(data.payload)
+        fresh = self.received.add(packet)
+        self.finished = not self.received.missing
+        self._check_progress(self._changes, packet.identity.needed)
+        return fresh
+
+    def _check_progress(self, changes: int, needed: int) -> None:
+        if changes > MAX_PICTURE_CHANGES or len(self.arrivals.seen) > _MAX_SURPLUS * (needed + _SURPLUS_FLOOR):
+            self._fail(FormatError("the sender's packets never add up to a picture"))
+
+    def _note_packet(self, sequence: int, size: int, now: float) -> None:
+        self._sent_unseen.clear()
+        opens_hole = self.arrivals.add(sequence, now)
+        self._timer.on_packet(size, now + self.arrivals.reordering if opens_hole else None, now)
+
+    def _note_spacing(self, message: Data | Piece | Status, size: int, now: float, arrived: float) -> None:
+        (last, last_arrived), self._last = self._last, (message, arrived)
+        if last and self._left_together(last, message):
+            self.route.note_spacing(size, arrived - last_arrived, now)
+        elif last and not isinstance(message, Status):
+            self.route.note_least_rate(size, arrived - last_arrived, now)
+        if len(self.arrivals.seen) <= _EARLY_PACKETS:
+            self._report_rate_if_news(now)
+
+    def _left_together(self, first: Data | Piece | Status, second: Data | Piece | Status) -> bool:
+        if isinstance(first, Data) and isinstance(second, Data):  # version 1's packets do not say
+            return abs(second.sequence - first.sequence) == 1
+        if isinstance(first, Piece) and isinstance(second, Piece) and not (second.info and second.info.token):
+            return (
+                abs(second.sequence - first.sequence) == 1 and max(first, second, key=lambda p: p.sequence).back_to_back
+            )
+        return self._opened_together(first, second)
+
+    def _opened_together(self, *messages: Data | Piece | Status) -> bool:
+        """Whether they answer requests for a token that left at once. The uplink may have spread them further."""
+        answers = [each.info if isinstance(each, Piece) else each for each in messages if not isinstance(each, Data)]
+        times = [self._asked_at.get(each.serial) if each and each.token else None for each in answers]
+        return len(times) == len(messages) and None not in times and len(set(times)) == 1
+
+    def _report_rate_if_news(self, now: float) -> None:
+        rate, reported = self.route.rate, self._reported_rate
+        if self._rate_news < _MOST_RATE_NEWS and max(rate, reported) > _RATE_NEWS * min(rate, reported):
+            self._rate_news, self._reported_rate = self._rate_news + 1, rate
+            self._timer.hurry(now)
+
+    def _on_status(self, status: Status, now: float, arrived: float) -> bool:
+        self._time_request(status.serial, arrived)
         if status.code == Code.TOKEN:
-            if (asked_at := self._asked_at.pop(status.serial, None)) is not None:
-                self._take_token(status.token, arrived - asked_at)
-                if status.value and not self._sequences:
-                    self._start = 0
-                self._note_arrival(now, arrived, -status.serial)
-            elif self._token_serial < status.serial <= self._serial and status.token != self.route.token:
-                # The address changed, the sender restarted, or the token aged.
-                self._token_serial, self.route.token, self.due = self._serial, status.token, now
-        elif status.code == Code.CODING:
-            self.slow |= bool(status.value)
-            self._waiting = not self._sequences
+            self._on_token_status(status, now)
+        elif status.code in (Code.CODING, Code.WAITING):
+            self.slow |= status.code == Code.CODING and bool(status.value)
+            if not self.arrivals.seen:
+                self._timer.on_wait(status.code == Code.WAITING, now)
         elif status.code == Code.SENDING:
-            self._on_sending(status.value)
+            self._on_sending(status.value, now)
+        elif status.code == Code.SENT and self.assembly:  # all that it has was stored here already
+            self.assembly.confirm(status.picture_id)
+            self.finished = self.assembly.complete
+            return self.finished
         elif status.code == Code.SENT:
             self._shot, self.finished = status.value, True
-            self.too_large = not self._sequences and status.value >= 8
+            self.too_large = not self.arrivals.seen and status.value >= _VANISHED_AT_FIRST[1] // 2
         elif status.code == Code.UNCHANGED:
             self.finished = True
         elif status.code >= Code.NOT_FOUND:
             self._fail(refusal_error(status))
+        return False
 
-    def _on_sending(self, sent_until: int) -> None:
+    def _on_token_status(self, status: Status, now: float) -> None:
+        if not self._token_serial:
+            self._take_first_token(status.token, now)
+        elif self._token_serial < status.serial <= self._serial and status.token != self.route.token:
+            # The address changed, the sender restarted, or the token aged.
+            self._token_serial, self.route.token = self._serial, status.token
+            self._timer.hurry(now)
+
+    def _on_sending(self, sent_until: int, now: float) -> None:
+        if sent_until > self.arrivals.settled(now):
+            self.arrivals.flush(sent_until)
+            self._timer.hurry(now + self.arrivals.reordering)
         self._sent_unseen.append(sent_until)
-        if len(self._sent_unseen) > 64:
-            del self._sent_unseen[1]
-        statuses, packets = (8, 24) if self._sequences else (5, 16)
-        since = self._sent_unseen[0] if self._sequences else self._start
+        del self._sent_unseen[1:-_TIMED_REQUESTS]
+        statuses, packets = _VANISHED_LATER if self.arrivals.seen else _VANISHED_AT_FIRST
+        since = self._sent_unseen[0] if self.arrivals.seen else 0
         if len(self._sent_unseen) >= statuses and sent_until - since >= packets:
             self.too_large = self.finished = True
 
-    def _take_token(self, token: bytes, rtt: float) -> None:
-        route = self.route
-        route.token, route.rtt = route.token or token, max(1e-4, min(route.rtt or rtt, rtt))
+    def _take_first_token(self, token: bytes, now: float) -> None:
+        """Also in place of a remembered one that the sender no longer takes."""
+        if token and not self._token_serial:
+            self._token_serial, self.route.token, self._reported_rate = self._serial, token, self.route.rate
+            # A second packet, if it is close behind, lets the first report give the link's rate.
+            self._timer.due = math.inf
+            self._timer.hurry(now if self.route.rate else now + _PAIR_WAIT_RTTS * self.route.rtt)
 
-    def _note_arrival(self, now: float, arrived: float, place: int) -> None:
-        """Only datagrams near each other in `place` can have left together."""
-        if 0 < (steps := abs(place - self._last_place)) <= _NEIGHBOURS and (place < 0) == (self._last_place < 0):
-            self.route.spacings.append((arrived - self._last_arrival) / steps)
-        self._last_place = place
-        self._last_arrival, self._arrivals, self._unreported = (
-            arrived,
-            self._arrivals + 1,
-            self._unreported + 1,
-        )
-        urgent = self._arrivals <= _EARLY_ARRIVALS or self._unreported >= _ARRIVALS_PER_REPORT
-        self.due, self._pause = min(self.due, now if urgent else now + _REPORT_DELAY), _FIRST_REPEAT
+    def _time_request(self, serial: int, arrived: float) -> None:
+        if (asked_at := self._asked_at.get(serial)) is not None:
+            self.route.note_rtt(arrived - asked_at, not self._timed)
+            self._timed = True
 
     def _fail(self, error: StillwireError) -> None:
         self.error, self.finished = error, True

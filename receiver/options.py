@@ -10,6 +10,7 @@ from ..common.errors import (
 from ..common.protection.traces import planned_channel
 from ..common.spec import Spec
 from ..common.wire.keys import read_key
+from .patience import Patience
 from .retrieval import Transport
 
 MODES = ("udp", "hybrid", "tcp")
@@ -23,6 +24,8 @@ class Options:
     deadline: float | None = None
     restore: bool = True
     key: bytes | None = None
+    rate: float | None = None  # of the link, in bits a second
+    fresh: bool = False  # ignore what is remembered and stored
 
     @classmethod
     def from_keywords(
@@ -41,6 +44,8 @@ class Options:
         restore: bool = True,
         no_restore: bool = False,
         key_file: Any = None,
+        rate: Any = None,
+        fresh: bool = False,
         **coding: Any,
     ) -> "Options":
         if mode is None and (tcp_share is not None or alpha is not None):
@@ -62,7 +67,15 @@ class Options:
         if not single_shot:  # then loss changes only how much is sent, and one cached coding serves all
             spec = replace(spec, loss=Spec.loss, burst=Spec.burst)
         seconds = None if deadline is None else units.seconds(deadline)
-        patience = max(Transport.patience, seconds or 0) if timeout is None else units.seconds(timeout)
-        if seconds == 0 or patience == 0:
+        patience = Patience(None if timeout is None else units.seconds(timeout), seconds or 0)
+        if seconds == 0 or patience.timeout == 0:
             raise UsageError("a deadline or timeout must be more than 0")
-        return cls(spec, Transport(mode, hint, patience), seconds, restore and not no_restore, read_key(key_file))
+        return cls(
+            spec,
+            Transport(mode, hint, patience),
+            seconds,
+            restore=restore and not no_restore,
+            key=read_key(key_file),
+            rate=None if rate is None else units.bit_rate(rate),
+            fresh=bool(fresh),
+        )

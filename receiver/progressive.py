@@ -15,22 +15,26 @@ from ..common.system.process import per_process
 from .renderer import Renderer
 from .retrieval import Retrieval
 
-_MIN_PAUSE = 0.03
-
 OnPicture = Callable[[Rendered], object]
 
-
+_MIN_PAUSE, _BUSY_PAUSE = 0.03, 0.1
 _MAX_PREVIEWS_AT_ONCE = 2
-_BUSY_PAUSE = 0.1
+_RESTORATION_DECODES = 8  # its cost, until it has been timed
+_RESTORATION_WORTH = 1.15  # a plain picture needs this many times the bytes to look as good
+_STALENESS = 0.04  # the share of the time so far by which restoring may delay a preview
+
 _previewing = per_process(set[object])  # decoding holds the interpreter lock, which every fetch's socket needs
 
 
 class ProgressiveDecoder:
-    def __init__(self, retrieval: Retrieval, renderer: Renderer, on_picture: OnPicture | None) -> None:
+    def __init__(self, retrieval: Retrieval, renderer: Renderer, on_picture: OnPicture | None, restoring: bool) -> None:
         self.best: Rendered | None = None
         self.first_at: float | None = None
-        self._retrieval, self._renderer, self._on_picture = retrieval, renderer, on_picture
-        self._thumbnail_packets = 0
+        self._retrieval, self._renderer, self._on_picture, self._restoring = retrieval, renderer, on_picture, restoring
+        self._thumbnail_bytes = 0
+        self._shown: Rendered | None = None
+        self._shown_restored = False
+        self._decoding_seconds, self._restoring_seconds = math.inf, 0.0
 
     async def follow(self) -> None:
         """Decodes until cancelled, using at most half the time. With nobody watching, only the first picture."""
@@ -47,28 +51,55 @@ class ProgressiveDecoder:
             try:
                 await self._decode(final=False)
                 if self.best is not before:
-                    await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
+                    self._decoding_seconds = time.monotonic() - started
+                    await (self.restore(None) if self._link_leaves_time() else self.show(unless_worse=True))
             finally:
                 _previewing().discard(self)
+            if self.best is not before:
+                await asyncio.sleep(max(_MIN_PAUSE, time.monotonic() - started))
         await asyncio.Event().wait()
 
     async def finish(self, whole: bool) -> None:
         """`whole`: everything has come, so the preview is only taking up memory."""
         if whole and self.best and not self.best.complete:
-            self.best = None
+            self.best, self._shown = None, self._shown if self._shown_restored else None
         await self._decode(final=True)
+        await self.show(unless_worse=True)
 
     async def restore(self, seconds: float | None) -> None:
         """Swaps in the restored picture, if that can be had in time."""
-        best, retrieval = self.best, self._retrieval
-        if not best or best.descriptor.pixel_hash or best.descriptor.shown_size or best.image.mode == "I;16":
-            return
-        with suppress(TimeoutError, OutOfTime, NothingToShowError):
-            async with asyncio.timeout(seconds):
-                deadline = math.inf if seconds is None else time.time() + seconds
-                restored = await self._renderer.restore(best, retrieval.received, retrieval.usable_prefix, deadline)
-            if restored.coded_bytes >= best.coded_bytes and restored.image is not best.image:
-                await self._show(restored)
+        best, retrieval, started = self.best, self._retrieval, time.monotonic()
+        if best and _can_be_restored(best) and not (best is self._shown and self._shown_restored):
+            with suppress(TimeoutError, OutOfTime, NothingToShowError):
+                async with asyncio.timeout(seconds):
+                    deadline = math.inf if seconds is None else time.time() + seconds
+                    restored = await self._renderer.restore(best, retrieval.received, retrieval.usable_prefix, deadline)
+                self._restoring_seconds = time.monotonic() - started
+                if restored.coded_bytes >= best.coded_bytes and restored.image is not best.image:
+                    self.best = restored
+                    return await self._present(restored, True)
+        return await self.show(unless_worse=not (best and best.complete))
+
+    async def show(self, unless_worse: bool = False) -> None:
+        """The best picture. A restored preview that is only a little behind it looks better."""
+        best, shown = self.best, self._shown
+        if best and best is not shown:
+            ahead = not shown or best.coded_bytes >= _RESTORATION_WORTH * shown.coded_bytes
+            if ahead or not (unless_worse and self._shown_restored):
+                await self._present(best, False)
+
+    async def conclude(self) -> Rendered | None:
+        """The picture to keep, which is also the last one shown."""
+        if self.best and self.best.complete:
+            await self.show()
+        return self._shown
+
+    def _link_leaves_time(self) -> bool:
+        if not (self._restoring and self._on_picture and self._shown and self.first_at):
+            return False
+        cost = self._restoring_seconds or _RESTORATION_DECODES * self._decoding_seconds
+        next_packet = self._retrieval.connection.route.seconds_for(self._retrieval.query.spec.packet_size)
+        return cost < max(next_packet / 2, _STALENESS * (time.monotonic() - self.first_at))
 
     async def _decode(self, final: bool) -> None:
         retrieval = self._retrieval
@@ -76,21 +107,24 @@ class ProgressiveDecoder:
         if received or prefix:
             # Damage is reported once, from the final picture.
             with suppress(NothingToShowError, *(() if final else (FormatError, ImageError))):
-                await self._offer(await self._renderer.render(received, prefix))
-        small = retrieval.thumbnail.received if retrieval.thumbnail else None
+                self._offer(await self._renderer.render(received, prefix))
+        small = retrieval.thumbnail.picture if retrieval.thumbnail else None
         outdone = self.best and small and (self.best.complete or self.best.coded_bytes > small.size)
-        if small and len(small.payloads) > self._thumbnail_packets and not outdone:
-            packets = len(small.payloads)
+        if small and (size := small.size) > self._thumbnail_bytes and not outdone:
             with suppress(NothingToShowError, FormatError):
-                await self._offer(replace(await self._renderer.render(small), complete=False, noise_level=None))
-            self._thumbnail_packets = packets
+                self._offer(replace(await self._renderer.render(small), complete=False, noise_level=None))
+            self._thumbnail_bytes = size
 
-    async def _offer(self, rendered: Rendered) -> None:
+    def _offer(self, rendered: Rendered) -> None:
         best = self.best
         if best is None or (rendered.complete, rendered.coded_bytes) > (best.complete, best.coded_bytes):
-            await self._show(rendered)
+            self.best, self.first_at = rendered, self.first_at or time.monotonic()
 
-    async def _show(self, rendered: Rendered) -> None:
-        self.best, self.first_at = rendered, self.first_at or time.monotonic()
+    async def _present(self, rendered: Rendered, restored: bool) -> None:
+        self._shown, self._shown_restored = rendered, restored
         if self._on_picture and inspect.isawaitable(shown := self._on_picture(rendered)):
             await shown
+
+
+def _can_be_restored(rendered: Rendered) -> bool:
+    return not (rendered.descriptor.pixel_hash or rendered.descriptor.shown_size or rendered.image.mode == "I;16")

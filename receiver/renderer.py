@@ -14,6 +14,7 @@ from ..common.schemes.registry import render, render_for_later
 from ..common.system.process import per_process
 from ..common.system.worker import Worker
 from ..common.wire.packet import Received
+from ..common.wire.stream import PartialStream
 
 # Up to these, holding the interpreter lock costs less than starting a process would.
 _THREAD_PIXELS, _THREAD_BYTES = 1_500_000, 1_000_000
@@ -36,10 +37,12 @@ class Renderer:
     def __init__(self) -> None:
         self._worker = Worker(render.__module__)
 
-    async def render(self, received: Received | None, prefix: bytes = b"") -> Rendered:
+    async def render(self, received: Received | PartialStream | None, prefix: bytes = b"") -> Rendered:
         return await self._run(render_for_later, received, prefix)
 
-    async def restore(self, plain: Rendered, received: Received | None, prefix: bytes, deadline: float) -> Rendered:
+    async def restore(
+        self, plain: Rendered, received: Received | PartialStream | None, prefix: bytes, deadline: float
+    ) -> Rendered:
         """`plain` is what `render` made of the same data; `deadline` is a time.time()."""
         if plain.noise_level is None:
             return await self._run(render, received, prefix, deadline)
@@ -54,7 +57,7 @@ class Renderer:
         return replace(plain, image=image)
 
     async def _run(
-        self, function: Callable[..., Rendered], received: Received | None, prefix: bytes, *more: float
+        self, function: Callable[..., Rendered], received: Received | PartialStream | None, prefix: bytes, *more: float
     ) -> Rendered:
         received = received.snapshot() if received else None
         if (received.size if received else 0) + len(prefix) <= _THREAD_BYTES:

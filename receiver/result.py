@@ -26,6 +26,7 @@ class Stats:
     first_picture_s: float | None
     last_packet_s: float | None
     complete_s: float | None
+    bytes_reused: int = 0
 
 
 @dataclass(frozen=True)

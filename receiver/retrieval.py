@@ -5,22 +5,29 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..common.errors import StillwireError, TransferError
+from ..common.schemes.in_order import Packetiser
 from ..common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
 from ..common.system.runtime import cancel
-from ..common.wire.messages import Query, Want
+from ..common.wire.messages import Data, Query, Want
 from ..common.wire.packet import Received
+from ..common.wire.stream import PartialStream
+from .assembly import Assembly
 from .connection import Connection
-from .download import Download
+from .download import Download, has_room_for_gaps
 from .errors import NoAnswer
+from .patience import Patience
 from .tcp import Prefix
 
 log = logging.getLogger("stillwire.receiver")
 
-_FALLBACK_SECONDS = 1.5
-_THUMBNAIL_BYTES = 4000
+# How long UDP has to itself.
+_BLOCKED_SECONDS, _FALLBACK_SECONDS, _FALLBACK_RTTS = 0.3, 1.5, 4
+_UNKNOWN_LINK_SECONDS, _SLOW_LINK_SECONDS = 4.0, 15.0
+_THUMBNAIL_BYTES, _THUMBNAIL_SECONDS = 4000, 1.0
 _SMALLER_SIZES = (DEFAULT_PACKET_SIZE, 512, 256, MIN_PACKET_SIZE)
 
 
@@ -28,29 +35,47 @@ _SMALLER_SIZES = (DEFAULT_PACKET_SIZE, 512, 256, MIN_PACKET_SIZE)
 class Transport:
     mode: str | None = None  # None: UDP, or TCP if UDP is blocked
     loss_hint: float | None = None
-    patience: float = 15.0
+    patience: Patience = field(default_factory=Patience)
     record: Callable[[bytes], None] | None = None
 
 
+def comes_in_order(spec: Spec) -> bool:
+    """Whether a picture comes over UDP as a stream, rather than as multiple descriptions."""
+    return spec.scheme == "layered" and not spec.single_shot and not spec.tcp_share
+
+
 class Retrieval:
-    def __init__(self, connection: Connection, query: Query, transport: Transport, unless: int = 0) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        query: Query,
+        transport: Transport,
+        assembly: Assembly | None = None,
+        unless: int = 0,
+    ) -> None:
         self.connection, self.query = connection, query
+        self.assembly = assembly or Assembly()
         self.downloads: list[Download] = []  # one for each packet size tried
         self.thumbnail: Download | None = None
         self.prefix = Prefix()
         self.mode = transport.mode or "udp"
+        self.ends_at: float | None = None  # a time.monotonic() after which nothing more is wanted
         self.notes: list[str] = []
-        self.changed = asyncio.Event()
+        self.changed, self.begun = asyncio.Event(), asyncio.Event()
         self._transport, self._unless = transport, unless
         self._thumbnail_task: asyncio.Task[None] | None = None
+        self._packetiser = Packetiser()
 
     @property
-    def received(self) -> Received | None:
-        return next((download.received for download in reversed(self.downloads) if download.received), None)
+    def received(self) -> Received | PartialStream | None:
+        packets = next((download.received for download in reversed(self.downloads) if download.received), None)
+        return packets or self.assembly.stream
 
     @property
     def picture_id(self) -> int:
-        return self.received.identity.picture_id if self.received else self.prefix.picture_id
+        if isinstance(received := self.received, Received):
+            return received.identity.picture_id
+        return received.picture_id if received else self.prefix.picture_id
 
     @property
     def usable_prefix(self) -> bytes:
@@ -59,29 +84,28 @@ class Retrieval:
     async def run(self) -> None:
         """Returns when nothing more will come."""
         try:
-            if self.mode == "tcp":
-                await self._all_over_tcp()
-            elif self.mode == "hybrid":
-                await self._over_both()
-            elif self._transport.mode:
-                await self._over_udp()
-            else:
-                await self._over_either()
+            await self._by_mode()
+            reused = self.assembly.complete and self.assembly.bytes_reused
+            if reused and await asyncio.to_thread(self.assembly.discard_if_wrong):
+                await self._by_mode()
         finally:
             await cancel(self._thumbnail_task)
 
+    async def _by_mode(self) -> None:
+        if self.mode == "tcp":
+            await self._all_over_tcp()
+        elif self.mode == "hybrid":
+            await self._over_both()
+        elif self._transport.mode:
+            await self._over_udp()
+        else:
+            await self._over_either()
+
     async def _over_udp(self) -> None:
         while True:
-            download = Download(
-                self.query,
-                self.connection.route,
-                self.connection.seal_bytes,
-                time.monotonic(),
-                self._transport.loss_hint,
-                self._unless,
-            )
+            download = self._download(self.query, self.assembly, self._unless)
             self.downloads.append(download)
-            await self.connection.run(download, self._on_packet, self._transport.patience)
+            await self.connection.run(download, self._on_message, self._transport.patience)
             if not download.too_large:
                 return
             size = self.query.spec.packet_size
@@ -90,36 +114,56 @@ class Retrieval:
             self._say(f"datagrams of {size} bytes do not get through; trying {smaller}")
             self.query = replace(self.query, spec=replace(self.query.spec, packet_size=smaller))
 
-    async def _over_tcp(self, query: Query) -> None:
-        await self.connection.tcp.stream(query, self.prefix, self.changed.set, self._transport.patience)
+    def _download(self, query: Query, assembly: Assembly, unless: int = 0) -> Download:
+        route, seal_bytes = self.connection.route, self.connection.seal_bytes
+        in_order = comes_in_order(query.spec) and has_room_for_gaps(query, seal_bytes, assembly)
+        hint = self._transport.loss_hint
+        return Download(
+            query, route, seal_bytes, time.monotonic(), assembly if in_order else None, hint, unless, self.ends_at
+        )
+
+    async def _over_tcp(self, query: Query, assembly: Assembly | None = None) -> None:
+        await self.connection.tcp.stream(query, self.prefix, assembly, self._on_progress, self._transport.patience)
 
     async def _all_over_tcp(self) -> None:
         spec = replace(self.query.spec, tcp_share=1.0, single_shot=False, packet_size=DEFAULT_PACKET_SIZE)
-        await self._over_tcp(replace(self.query, spec=spec))
+        await self._over_tcp(replace(self.query, spec=spec), self.assembly)
 
     async def _over_either(self) -> None:
         """TCP joins the race only after UDP has had a fair start, and the first to be answered wins."""
-        udp, heard = asyncio.create_task(self._over_udp()), asyncio.create_task(self.connection.heard.wait())
+        connection = self.connection
+        udp, heard = asyncio.create_task(self._over_udp()), asyncio.create_task(connection.heard.wait())
         tcp = answered = None
         try:
-            await asyncio.wait([udp, heard], timeout=_FALLBACK_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-            if not self.connection.heard.is_set() and (not udp.done() or isinstance(udp.exception(), NoAnswer)):
-                tcp, answered = (
-                    asyncio.create_task(self._all_over_tcp()),
-                    asyncio.create_task(self.prefix.answered.wait()),
-                )
+            await self._give_udp_its_start([udp, heard])
+            if not connection.heard.is_set() and (not udp.done() or isinstance(udp.exception(), NoAnswer)):
+                tcp = asyncio.create_task(self._all_over_tcp())
+                answered = asyncio.create_task(self.prefix.answered.wait())
                 await asyncio.wait([heard, tcp, answered], return_when=asyncio.FIRST_COMPLETED)
                 unanswered = tcp.done() and isinstance(tcp.exception(), NoAnswer) and not self.prefix.answered.is_set()
-                if not self.connection.heard.is_set() and not unanswered:
+                if not connection.heard.is_set() and not unanswered:
                     await cancel(udp)
-                    self.mode = "tcp"
-                    self._say(f"no answer from {self.connection.endpoint} over UDP, which may be blocked; using TCP")
+                    self.mode, connection.route.udp_blocked = "tcp", True
+                    self._say(f"no answer from {connection.endpoint} over UDP, which may be blocked; using TCP")
                     return await tcp
                 await cancel(tcp)
                 self.prefix = Prefix()
             return await udp
         finally:
             await cancel(udp, heard, tcp, answered)
+
+    async def _give_udp_its_start(self, endings: "list[asyncio.Task[Any]]") -> None:
+        async def ended_within(seconds: float) -> bool:
+            return bool((await asyncio.wait(endings, timeout=seconds, return_when=asyncio.FIRST_COMPLETED))[0])
+
+        route = self.connection.route
+        if route.udp_blocked:
+            await ended_within(max(_BLOCKED_SECONDS, route.rtt))
+        elif route.rtt:
+            exchange = route.rtt + route.seconds_for(self.query.spec.packet_size)
+            await ended_within(max(_FALLBACK_SECONDS, _FALLBACK_RTTS * exchange))
+        elif not await ended_within(_UNKNOWN_LINK_SECONDS) and not await self.connection.tcp.answers_quickly():
+            await ended_within(_SLOW_LINK_SECONDS)  # the link may only be slow, and TCP's retries would clog it
 
     async def _over_both(self) -> None:
         if self.query.spec.scheme != "layered":  # their UDP part is a residual, which alone shows nothing
@@ -138,13 +182,25 @@ class Retrieval:
         finally:
             await cancel(tcp)
 
-    def _on_packet(self, packet: bytes | None) -> None:
-        if packet:
-            self.changed.set()
-            if self._transport.record:
-                self._transport.record(packet)
-        elif self.downloads[-1].slow:
+    def _on_message(self, message: object, fresh: bool) -> None:
+        if fresh:
+            self._on_progress()
+            if record := self._transport.record:
+                if isinstance(message, Data):
+                    record(message.payload)
+                elif stream := self.assembly.stream:
+                    for packet in self._packetiser.new_packets(stream):
+                        record(packet)
+        elif self.downloads[-1].slow and not self.assembly.picture_id and self._thumbnail_is_cheap():
             self._ask_for_thumbnail()
+
+    def _thumbnail_is_cheap(self) -> bool:
+        """Its bytes come on top of the picture's."""
+        return self.connection.route.seconds_for(_THUMBNAIL_BYTES) < _THUMBNAIL_SECONDS
+
+    def _on_progress(self) -> None:
+        self.changed.set()
+        self.begun.set()
 
     def _ask_for_thumbnail(self) -> None:
         if self._thumbnail_task is None and self.query.want == Want.PICTURE:
@@ -155,13 +211,9 @@ class Retrieval:
         size = min(asked.size or _THUMBNAIL_BYTES, _THUMBNAIL_BYTES)
         spec = Spec(packet_size=asked.packet_size, size=size, max_side=asked.max_side, thumbnail=True)
         with suppress(StillwireError):  # the picture itself will report whatever is wrong
-            self.thumbnail = Download(
-                replace(self.query, spec=spec), self.connection.route, self.connection.seal_bytes, time.monotonic()
-            )
+            self.thumbnail = self._download(replace(self.query, spec=spec), Assembly())
             await self.connection.run(
-                self.thumbnail,
-                lambda packet: self.changed.set() if packet else None,
-                self._transport.patience,
+                self.thumbnail, lambda message, fresh: self.changed.set() if fresh else None, self._transport.patience
             )
 
     def _say(self, note: str) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ..common.errors import FormatError, reason
 from ..common.links.address import Endpoint
 from ..common.links.tcp import connect, framed, read_frame
-from ..common.spec import MAX_CODED_BYTES
+from ..common.spec import DEFAULT_PACKET_SIZE, MAX_CODED_BYTES
 from ..common.system.datagrams import SocketAddress
 from ..common.wire.keys import Opener, Role, Sealer
 from ..common.wire.messages import (
@@ -22,10 +22,14 @@ from ..common.wire.messages import (
     parse_message,
     parse_notice,
 )
+from ..common.wire.segments import Piece
+from .assembly import Assembly
 from .download import MAX_PICTURE_CHANGES, fitted
 from .errors import NoAnswer, notice_error, refusal_error
+from .patience import Patience
+from .route import Route
 
-_RECONNECT_PAUSE = 0.25
+_RECONNECT_PAUSE, _BEFORE_SYN_IS_REPEATED = 0.25, 0.95
 
 
 @dataclass
@@ -38,41 +42,72 @@ class Prefix:
     answered: asyncio.Event = field(default_factory=asyncio.Event)
 
 
+def _progress(prefix: Prefix, assembly: Assembly | None) -> tuple[int, int]:
+    stream = assembly.stream if assembly else None
+    return (stream.picture_id, stream.size) if stream else (prefix.picture_id, len(prefix.data))
+
+
 class TcpClient:
-    def __init__(self, endpoint: Endpoint, address: SocketAddress, key: bytes | None) -> None:
-        self.endpoint, self._address, self._key = endpoint, address, key
+    def __init__(self, endpoint: Endpoint, address: SocketAddress, key: bytes | None, route: Route) -> None:
+        self.endpoint, self._address, self._key, self._route = endpoint, address, key, route
         self._opener = Opener(key, Role.SENDER)
 
-    async def stream(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
-        """Fill `prefix` over TCP. Once the sender has answered, a broken connection is made again and resumed."""
+    async def answers_quickly(self) -> bool:
+        """At the cost of a single SYN."""
+        try:
+            async with asyncio.timeout(_BEFORE_SYN_IS_REPEATED):
+                (await connect(self._address))[1].transport.abort()
+        except OSError:
+            return False
+        return True
+
+    async def stream(
+        self, query: Query, prefix: Prefix, assembly: Assembly | None, on_change: Callable[[], None], patience: Patience
+    ) -> None:
+        """Fill `assembly`, or `prefix` if there is none or the sender is of version 1.
+
+        Once the sender has answered, a broken connection is made again and resumed.
+        """
         progress_at, changes = time.monotonic(), 0
         while True:
-            before = prefix.picture_id, len(prefix.data)
+            picture_id, size = _progress(prefix, assembly)
             try:
-                return await self._stream_once(query, prefix, on_change, patience)
+                await self._stream_once(query, prefix, assembly, on_change, patience)
+                if not assembly or assembly.complete or prefix.length is not None:
+                    return
+                raise NoAnswer(f"{self.endpoint} ended its stream early")  # or one request could not list all gaps
             except NoAnswer:
-                if (prefix.picture_id, len(prefix.data)) != before:
-                    progress_at, changes = time.monotonic(), changes + (prefix.picture_id != before[0])
-                gave_up = time.monotonic() - progress_at > patience or changes > MAX_PICTURE_CHANGES
+                if (progress := _progress(prefix, assembly)) != (picture_id, size):
+                    progress_at, changes = time.monotonic(), changes + (progress[0] != picture_id)
+                gave_up = time.monotonic() - progress_at > patience.on(self._route) or changes > MAX_PICTURE_CHANGES
                 if gave_up or not prefix.answered.is_set():
                     raise
             await asyncio.sleep(_RECONNECT_PAUSE)
 
-    async def _stream_once(self, query: Query, prefix: Prefix, on_change: Callable[[], None], patience: float) -> None:
+    async def _stream_once(
+        self, query: Query, prefix: Prefix, assembly: Assembly | None, on_change: Callable[[], None], patience: Patience
+    ) -> None:
         request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), 0, prefix.picture_id, len(prefix.data))
-        prefix.length, writer = None, None
+        if assembly and not prefix.picture_id:
+            acknowledgement = assembly.acknowledgement(0, DEFAULT_PACKET_SIZE)
+            request = request._replace(
+                flags=assembly.flags, picture_id=assembly.picture_id, acknowledgement=acknowledgement
+            )
+        prefix.length, writer, started = None, None, time.monotonic()
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(seconds := patience.on(self._route)):
                 reader, writer = await connect(self._address)
+            self._route.rtt = self._route.rtt or time.monotonic() - started
             writer.write(framed(Sealer(self._key, Role.CLIENT).seal(request.to_bytes())))
-            while prefix.length is None or len(prefix.data) < prefix.length:
-                async with asyncio.timeout(patience):
+            while (prefix.length is None or len(prefix.data) < prefix.length) and not (assembly and assembly.complete):
+                async with asyncio.timeout(seconds := patience.on(self._route)):
                     frame = await read_frame(reader)
-                if not self._take_frame(frame, request, prefix):
-                    return
+                more = self._take_frame(frame, request, prefix, assembly)
                 on_change()
+                if not more:
+                    return
         except TimeoutError:
-            raise NoAnswer(f"{self.endpoint} sent nothing over TCP for {patience:g} s") from None
+            raise NoAnswer(f"{self.endpoint} sent nothing over TCP for {seconds:g} s") from None
         except ConnectionRefusedError:
             raise NoAnswer(f"no sender at {self.endpoint}: the connection was refused") from None
         except (EOFError, OSError) as error:
@@ -82,27 +117,34 @@ class TcpClient:
             if writer:
                 writer.transport.abort()
 
-    def _take_frame(self, frame: bytes, request: Request, prefix: Prefix) -> bool:
+    def _take_frame(self, frame: bytes, request: Request, prefix: Prefix, assembly: Assembly | None) -> bool:
         """Whether more is to come."""
         if notice := parse_notice(frame):
             raise notice_error(notice, self.endpoint)
         try:
             message = parse_message(self._opener.open(frame))
-            if isinstance(message, Request) or message.transfer != request.transfer:
+            if isinstance(message, Request) or not request.transfer.startswith(message.transfer):
                 raise FormatError("a stray message")
         except FormatError:
             raise NoAnswer(f"no sender at {self.endpoint}: what answers over TCP is not understood") from None
         prefix.answered.set()
-        if isinstance(message, Data):
+        self._route.heard_at = time.monotonic()
+        if isinstance(message, Piece):
+            if assembly is None or assembly.changes > MAX_PICTURE_CHANGES:
+                raise FormatError("the sender's TCP stream never adds up to a picture")
+            assembly.accept(message)
+        elif isinstance(message, Data):
             if prefix.length is None or message.sequence != len(prefix.data):
                 raise FormatError("the sender's TCP stream is out of order")
             prefix.data += message.payload
         elif message.code >= Code.NOT_FOUND:
             raise refusal_error(message)
+        elif message.code == Code.SENT and assembly:
+            assembly.confirm(message.picture_id)
         elif message.code == Code.SENDING:
             if message.value > MAX_CODED_BYTES or prefix.length is not None:
                 raise FormatError("the sender announced an impossible TCP stream")
             if message.picture_id != prefix.picture_id:
                 prefix.data.clear()
             prefix.picture_id, prefix.length = message.picture_id, message.value
-        return not (isinstance(message, Status) and message.code == Code.UNCHANGED)
+        return not (isinstance(message, Status) and message.code in (Code.UNCHANGED, Code.SENT))

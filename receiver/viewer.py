@@ -22,9 +22,9 @@ from ..common.pictures.colour import for_display
 from ..common.pictures.picture import Rendered
 from ..common.system.process import has_display
 from ..common.system.runtime import cancel, until
-from ..common.wire.packet import Received
+from .packet_map import Packets, packet_map, progress
 
-_MAX_TIMELINES, _MAX_FRAMES, _MAX_SAMPLES, _MAX_CELLS, _MAX_SIDE = 24, 40, 400, 1200, 2048
+_MAX_TIMELINES, _MAX_FRAMES, _MAX_SAMPLES, _MAX_SIDE = 24, 40, 400, 2048
 _SAMPLE_SECONDS = 0.02
 _BROWSER_PATIENCE, _LINGER_SECONDS = 6.0, 30.0
 _POLICY = (
@@ -37,9 +37,9 @@ _numbers = itertools.count(1)
 class Timeline:
     """One picture on the page."""
 
-    def __init__(self, name: str, received: Callable[[], Received | None]) -> None:
+    def __init__(self, name: str, received: Callable[[], Packets | None]) -> None:
         self.name, self.frames = name, dict[int, Response]()
-        self._received: Callable[[], Received | None] | None = received
+        self._received: Callable[[], Packets | None] | None = received
         self._started = time.monotonic()
         self._state: dict[str, Any] = {
             "id": next(_numbers),
@@ -74,15 +74,15 @@ class Timeline:
     def sample(self) -> None:
         samples = self._state["samples"]
         received = self._received() if self._received else None
-        if received and (not samples or samples[-1][1] != len(received.payloads)):
-            samples.append((time.monotonic() - self._started, len(received.payloads)))
+        if received and (count := progress(received)[0]) and (not samples or samples[-1][1] != count):
+            samples.append((time.monotonic() - self._started, count))
             if len(samples) > _MAX_SAMPLES:
                 del samples[-2::-2]
 
     def state(self) -> dict[str, Any]:
         self.sample()
-        if self._received and (received := self._received()) and received.payloads:
-            self._state.update(_packet_map(received, self._state["complete"]))
+        if self._received and (received := self._received()) and progress(received)[0]:
+            self._state.update(packet_map(received, self._state["complete"]))
         return self._state | {"name": printable(self.name), "active": self._received is not None}
 
     def _keep(self, frames: list[dict[str, Any]]) -> None:
@@ -99,27 +99,6 @@ def _frame(image: Image.Image) -> Response:
         return Response(out.getvalue(), "image/png")
     shown.save(out, "JPEG", quality=94, subsampling=0)
     return Response(out.getvalue(), "image/jpeg")
-
-
-def _packet_map(received: Received, complete: bool) -> dict[str, Any]:
-    """A letter for each packet: Source or Extra received, Lost, Repaired, or Waiting. Long runs are sampled."""
-    needed, have = received.identity.needed, received.payloads
-    first, last = min(have), max(have)
-    start = 0 if first < 2 * needed + 64 else first  # a listener may have joined late
-
-    def letter(number: int) -> str:
-        if number in have:
-            return "S" if number < needed else "E"
-        return "R" if complete and number < needed else "L" if number < last else "W"
-
-    span = range(start, max(last + 1, start + needed))
-    return {
-        "needed": needed,
-        "received": len(have),
-        "lost": last + 1 - start - len(have),
-        "repaired": needed - sum(number < needed for number in have) if complete else 0,
-        "cells": "".join(map(letter, span[:: -(-len(span) // _MAX_CELLS)])),
-    }
 
 
 class Viewer:

@@ -6,7 +6,6 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 from PIL import Image
 
@@ -15,12 +14,12 @@ from ..common.pictures.image_in import Policy
 from ..common.pictures.picture import short_name
 from ..common.system.runtime import cancel
 from ..common.wire.listing import Entry
-from ..common.wire.messages import Code, Query, Want, name_digest
+from ..common.wire.messages import Code, Flag, Query, Request, Want, name_digest
 from .admission import Usage, busy
 from .cache import Cache
 from .jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
 from .library import FileVersion, Library
-from .prepared import Pending, Prepared, Refusal
+from .prepared import Demand, Pending, Prepared, Refusal, parse_query
 from .settings import Settings
 
 log = logging.getLogger("stillwire.sender")
@@ -29,8 +28,6 @@ _SETTLE_PATIENCE, _SETTLE_POLL = 12.0, 0.05
 _SLOW_FILE_BYTES, _SLOW_COMPACT_FILE_BYTES, _SLOW_FRAME_PIXELS = 1_500_000, 250_000, 2_000_000
 _COMPACT_SUFFIXES = (".jpg", ".jpeg", ".mpo", ".heic", ".heif", ".avif", ".webp")
 _UNVALIDATED = "unvalidated"
-
-_parse = lru_cache(maxsize=256)(Query.parse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +50,7 @@ class Catalog:
         self, library: Library | None, settings: Settings, envelope_bytes: int, frames: dict[str, Frame]
     ) -> None:
         self.cache = Cache(settings.cache_size)
-        self.jobs: dict[tuple[bytes, object], Job] = {}
+        self.jobs: dict[tuple[Demand, object], Job] = {}
         self.counts: Counter[str] = Counter()
         self.on_done: Callable[[Pending, Prepared | Refusal], None] | None = None
         self._library, self._settings, self._envelope_bytes, self._frames = (
@@ -69,29 +66,31 @@ class Catalog:
         await cancel(*(job.task for job in self.jobs.values()))
         self._pool.close()
 
-    def peek(self, query: bytes) -> Prepared | None:
+    def peek(self, demand: Demand, request: Request) -> Prepared | None:
         try:
-            parsed = _parse(query)
+            parsed = parse_query(demand.query)
         except StillwireError:
             return None
         if (subject := self._lookup(parsed)) is None:
             return None
-        prepared = self.cache.get(query, _key(subject))
+        prepared = self._begun(demand, request) or self.cache.get(demand, _key(subject))
         if prepared is None and not self.jobs:  # a head start of one round trip, but only with idle hands
-            self.obtain(query, 0, _UNVALIDATED)
-        return prepared
+            self.obtain(demand, request, _UNVALIDATED)
+        return (
+            None if prepared and request.flags & Flag.UNLESS and request.picture_id == prepared.picture_id else prepared
+        )
 
-    def obtain(self, query: bytes, picture_id: int, client: str) -> Prepared | Refusal | Job:
+    def obtain(self, demand: Demand, request: Request, client: str) -> Prepared | Refusal | Job:
         try:
-            parsed = _parse(query)
+            parsed = parse_query(demand.query)
         except StillwireError as error:
             return Refusal(Code.BAD_REQUEST, str(error))
-        prepared = self.cache.with_id(query, picture_id)
+        prepared = self._begun(demand, request)
         subject = None if prepared else self._lookup(parsed)
-        if prepared := prepared or (self.cache.get(query, _key(subject)) if subject else None):
-            self.counts["cache_hits"] += 1
+        if prepared := prepared or (self.cache.get(demand, _key(subject)) if subject else None):
+            self.counts["cache_hits"] += not (request.flags & Flag.UNLESS and request.picture_id == prepared.picture_id)
             return prepared
-        key, limits = (query, _key(subject)), self._settings
+        key, limits = (demand, _key(subject)), self._settings
         if key not in self.jobs:
             if refusal := self._usage.refusal(client, 1, limits.max_client_jobs, limits.max_jobs, "coding jobs"):
                 return refusal
@@ -100,13 +99,16 @@ class Catalog:
             self._usage.add(client, 1)
         return self.jobs[key]
 
+    def _begun(self, demand: Demand, request: Request) -> Prepared | None:
+        return None if request.flags & (Flag.UNLESS | Flag.STORED) else self.cache.with_id(demand, request.picture_id)
+
     def _lookup(self, query: Query) -> Frame | FileVersion | None:
         """What a query names, where that takes no search."""
         if query.want == Want.LISTING:
             return None
         return self._frames.get(query.name) or (self._library.version(query.name) if self._library else None)
 
-    async def _run(self, job: Job, key: tuple[bytes, object], query: Query, client: str) -> Prepared | Refusal:
+    async def _run(self, job: Job, key: tuple[Demand, object], query: Query, client: str) -> Prepared | Refusal:
         outcome: Prepared | Refusal
         try:
             async with asyncio.timeout(self._settings.max_coding_time):
@@ -127,18 +129,18 @@ class Catalog:
             self.on_done(job, outcome)
         return outcome
 
-    async def _produce(self, raw: bytes, query: Query) -> Prepared | Refusal:
+    async def _produce(self, demand: Demand, query: Query) -> Prepared | Refusal:
         policy = Policy(self._settings.max_pixels, self._settings.keep_metadata)
-        order = CodingOrder(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "")
+        order = CodingOrder(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand)
         if query.want == Want.LISTING:
             prepared = await self._pool.run(False, code_entries, await self._entries(query.name), order)
-            self.cache.put(raw, prepared.picture_id, prepared)
+            self.cache.put(demand, prepared.picture_id, prepared)
             return prepared
         give_up = time.monotonic() + _SETTLE_PATIENCE
         while time.monotonic() < give_up:
             if (subject := self._lookup(query) or await self._search(query)) is None:
                 return Refusal(Code.UNCHANGED, "")
-            if cached := self.cache.get(raw, _key(subject)):
+            if cached := self.cache.get(demand, _key(subject)):
                 return cached
             if query.want == Want.NEWEST:
                 order = replace(order, name=short_name(subject.name, query.spec))
@@ -147,7 +149,7 @@ class Catalog:
             except StillBeingWritten:
                 await asyncio.sleep(_SETTLE_POLL)
                 continue
-            self.cache.put(raw, _key(subject), prepared)
+            self.cache.put(demand, _key(subject), prepared)
             return prepared
         return busy(f"'{query.name}' is still being written")
 

@@ -1,46 +1,36 @@
 """The sender's UDP protocol: handed datagrams and the time, it hands back datagrams. No I/O.
 
 Invariants:
-- Without a valid token, an address gets at most three times the bytes of the datagram that
-  came from it, at once, and nothing is remembered about it.
+- Without a valid token, an address gets at most three times the bytes that came from it.
 - A request is acted on only if its serial is higher than any seen for its transfer.
-- Packets leave only in answer to recent feedback.
+- Packets leave only in answer to recent feedback, or to a follower that has lately said it is waiting.
 """
 
 import heapq
 import itertools
 import logging
+import math
 from collections import Counter, OrderedDict
 from collections.abc import Callable
 
-from ..common.errors import StillwireError
-from ..common.rate_limit import Bucket
-from ..common.spec import MIN_PACKET_SIZE
 from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
-from ..common.wire.messages import (
-    AMPLIFICATION,
-    ENVELOPE_BYTES,
-    Code,
-    Data,
-    Flag,
-    Notice,
-    Query,
-    Request,
-    Status,
-)
+from ..common.wire.messages import Code, Flag, Notice, Request, Status
 from .admission import Admission
+from .first_flights import FirstFlights
 from .pacer import Pacer
-from .prepared import Pending, Prepared, Refusal, Source
+from .prepared import Demand, Pending, Prepared, Refusal, Source, packet_size_of
 from .request_reader import RequestReader
 from .settings import Settings
-from .tokens import LIFETIME, Tokens
+from .tokens import RENEWAL_AGE, Tokens
 from .transfer import Transfer
 
 log = logging.getLogger("stillwire.sender")
 
 _REMEMBERED_ENDINGS = 2048
-_SWEEP_SECONDS = 0.5
+_SWEEP_SECONDS, _LOOK_AGAIN_SECONDS = 0.5, 0.05
+_SLOW_LINK_IDLE_SECONDS = 240.0  # the most that a slow link adds to the idle timeout
+_UNCHANGED = Refusal(Code.UNCHANGED, "")
 
 
 class SenderCore:
@@ -58,13 +48,14 @@ class SenderCore:
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
         self._sealer = Sealer(key, Role.SENDER)
-        self._first_flights = Bucket(settings.max_request_rate)
+        self.first_flights = FirstFlights(source, settings, self._sealer.overhead)
         self._pacers: dict[str, Pacer] = {}
         self._waiting: dict[Pending, set[Transfer]] = {}
+        self._idle_followers: set[Transfer] = set()  # told that there is nothing new, and held until there is
         self._ended: OrderedDict[bytes, None] = OrderedDict()  # so that a late request starts nothing
         self._timers: list[tuple[float, int, Pacer]] = []
         self._order = itertools.count()
-        self._sweep_at = 0.0
+        self._sweep_at = self._look_again_at = 0.0
 
     def receive(self, datagram: bytes, peer: Peer, now: float) -> None:
         self.counts["datagrams_received"] += 1
@@ -75,16 +66,15 @@ class SenderCore:
             return
         age = self._tokens.age(request.token, peer.address)
         if age is None:
-            self._answer_unvalidated(request, peer, AMPLIFICATION * len(datagram), now)
+            self._answer_unvalidated(request, peer, len(datagram), now)
         elif request.transfer not in self._ended:
-            if age > LIFETIME / 2:
+            if age > RENEWAL_AGE and not request.flags & Flag.DONE:
                 self._reply(request, peer, Code.TOKEN, token=self._tokens.issue(peer.address))
             self._continue(request, peer, now)
 
     def resolve(self, pending: Pending, outcome: Prepared | Refusal, now: float) -> None:
         for transfer in self._waiting.pop(pending, ()):
-            self._settle(transfer, outcome)
-            self._serve(transfer, now, report=not isinstance(transfer.outcome, Prepared))
+            self._settle(transfer, outcome, now)
 
     def poll(self, now: float) -> float | None:
         """Do what is due, and say when to call again."""
@@ -96,31 +86,22 @@ class SenderCore:
         if now >= self._sweep_at:
             self._sweep_at = now + _SWEEP_SECONDS
             self._sweep(now)
-        if self._timers:
-            return min(self._timers[0][0], self._sweep_at)
-        return self._sweep_at if self.transfers else None
+        if self._idle_followers and now >= self._look_again_at:
+            self._look_again_at = now + _LOOK_AGAIN_SECONDS
+            self._look_again(now)
+        due = min(
+            self._timers[0][0] if self._timers else math.inf,
+            self._sweep_at if self.transfers or self.first_flights else math.inf,
+            self._look_again_at if self._idle_followers else math.inf,
+        )
+        return None if due == math.inf else due
 
-    def _answer_unvalidated(self, request: Request, peer: Peer, allowance: int, now: float) -> None:
-        if request.flags & Flag.DONE:
+    def _answer_unvalidated(self, request: Request, peer: Peer, size: int, now: float) -> None:
+        if request.flags & Flag.DONE or request.transfer in self._ended:
             return
-        token = self._tokens.issue(peer.address)
-        first_contact = not request.token and not self.admission.draining and self._first_flights.take(now)
-        prepared = self._source.peek(request.query) if first_contact else None
-        if prepared and prepared.packets and not prepared.single_shot and not self._too_much_at_once(prepared):
-            fit = allowance // (prepared.packet_bytes + ENVELOPE_BYTES + self._sealer.overhead)
-            if fit >= AMPLIFICATION:
-                for sequence in range(request.start, request.start + AMPLIFICATION):
-                    self._send(Data(request.transfer, sequence, token, prepared.packet(sequence)).to_bytes(), peer)
-                return
-        else:
-            prepared = None
-        status = Status(request.transfer, request.serial, Code.TOKEN, value=prepared is None, token=token).to_bytes()
-        if len(status) + self._sealer.overhead <= allowance:
-            self._send(status, peer)
-
-    def _too_much_at_once(self, prepared: Prepared) -> bool:
-        """A first flight cannot be paced, so it is left out where it would be over a second of the capped rate."""
-        return bool(self._settings.rate and 4 * AMPLIFICATION * prepared.packet_bytes * 8 > self._settings.rate)
+        may_start = not self.admission.draining and request.transfer not in self.transfers
+        for message in self.first_flights.answer(request, peer, size, self._tokens.issue(peer.address), may_start, now):
+            self._send(message, peer)
 
     def _continue(self, request: Request, peer: Peer, now: float) -> None:
         transfer = self.transfers.get(request.transfer)
@@ -128,18 +109,17 @@ class SenderCore:
             return
         client = self.admission.client_of(peer.address)
         done = request.flags & Flag.DONE
-        if transfer and (done or transfer.client != client or transfer.latest.query != request.query):
+        if transfer and (done or transfer.client != client or transfer.demand != Demand.of(request)):
             self.counts["transfers_finished"] += bool(done)
             self._drop(transfer)
             transfer = None
         if done:
+            self.first_flights.adopt(request, peer)
             self._ended[request.transfer] = None
             if len(self._ended) > _REMEMBERED_ENDINGS:
                 self._ended.popitem(last=False)
         elif transfer:
-            transfer.peer = peer
-            progressed = transfer.update(request, self._pacers[client].controller, now)
-            self._serve(transfer, now, report=not progressed)
+            self._on_report(transfer, request, peer, now)
         elif refusal := self.admission.admit(client, now):
             self.counts["refusals"] += 1
             self._refuse(request, peer, refusal)
@@ -148,98 +128,124 @@ class SenderCore:
 
     def _begin(self, request: Request, peer: Peer, client: str, now: float) -> None:
         self.counts["transfers_started"] += 1
-        transfer = self.transfers[request.transfer] = Transfer(request, peer, client, now)
+        begun = self.first_flights.adopt(request, peer)
+        transfer = self.transfers[request.transfer] = begun or Transfer(
+            request, peer, client, self._sealer.overhead, now
+        )
+        transfer.client, transfer.outcome = client, None
         if client not in self._pacers:
-            self._pacers[client] = Pacer(self._settings, ENVELOPE_BYTES + self._sealer.overhead, request.rtt, now)
-        self._pacers[client].transfers += 1
-        outcome = self._source.obtain(request.query, 0 if request.flags & Flag.UNLESS else request.picture_id, client)
-        if isinstance(outcome, Pending):
-            transfer.outcome = outcome
-            self._waiting.setdefault(outcome, set()).add(transfer)
-        else:
-            self._settle(transfer, outcome)
-        self._serve(transfer, now, report=not isinstance(transfer.outcome, Prepared))
+            known_route = not begun and bool(request.gap)
+            self._pacers[client] = Pacer(self._settings, transfer.packet_bytes, request.rtt, known_route, now)
+        pacer = self._pacers[client]
+        pacer.transfers += 1
+        pacer.controller.on_packet_sent(transfer.bytes_in_flight)
+        transfer.update(request, pacer.controller, now)
+        self._obtain(transfer, now)
 
-    def _settle(self, transfer: Transfer, outcome: Prepared | Refusal) -> None:
-        request = transfer.latest
-        if isinstance(outcome, Prepared):
+    def _on_report(self, transfer: Transfer, request: Request, peer: Peer, now: float) -> None:
+        transfer.peer = peer
+        progressed = transfer.update(request, self._pacers[transfer.client].controller, now)
+        all_lost = request.acknowledgement and request.acknowledgement.settled and not request.received
+        if all_lost and not transfer.flight and request.flags & Flag.UNLESS and isinstance(transfer.outcome, Prepared):
+            self._obtain(transfer, now)  # the follower was cut off, and its picture may be stale by now
+        else:
+            self._serve(transfer, now, stalled=not progressed)
+
+    def _obtain(self, transfer: Transfer, now: float) -> None:
+        self._settle(transfer, self._source.obtain(transfer.demand, transfer.latest, transfer.client), now)
+
+    def _settle(self, transfer: Transfer, outcome: Prepared | Refusal | Pending, now: float) -> None:
+        request, was_idle = transfer.latest, transfer in self._idle_followers
+        self._release(transfer)
+        if isinstance(outcome, Pending):
+            self._waiting.setdefault(outcome, set()).add(transfer)
+        elif isinstance(outcome, Prepared):
             if request.flags & Flag.UNLESS and request.picture_id == outcome.picture_id:
-                outcome = Refusal(Code.UNCHANGED, "")
-            elif not outcome.packets:
+                outcome = _UNCHANGED
+            elif not outcome.packets and not outcome.stream:
                 outcome = Refusal(Code.BAD_REQUEST, "a picture wholly for TCP was asked for over UDP")
             else:
                 outcome = self.admission.hold(transfer.client, outcome) or outcome
-        if isinstance(outcome, Refusal) and outcome.code != Code.UNCHANGED:
+        transfer.settle(outcome)
+        if isinstance(outcome, Refusal) and outcome != _UNCHANGED:
             self.counts["refusals"] += 1
             log.info("refused %s: %r", transfer.client, outcome.text)
-        transfer.outcome = outcome
+        if outcome == _UNCHANGED and request.acknowledgement:
+            self._idle_followers.add(transfer)
+        elif was_idle and not isinstance(outcome, Pending):
+            self._idle_followers.discard(transfer)
+            transfer.wake(now)
+        if not was_idle or transfer not in self._idle_followers:
+            self._serve(transfer, now, stalled=False)
 
-    def _serve(self, transfer: Transfer, now: float, report: bool) -> None:
+    def _serve(self, transfer: Transfer, now: float, stalled: bool) -> None:
         outcome, request, peer = transfer.outcome, transfer.latest, transfer.peer
-        pacer = self._pacers[transfer.client]
-        pacer.controller.note_spacing(request.gap)
-        if isinstance(outcome, Refusal):
+        if transfer in self._idle_followers:
+            self._reply(request, peer, Code.WAITING)
+        elif isinstance(outcome, Refusal):
             self._refuse(request, peer, outcome)
         elif isinstance(outcome, Pending):
             self._reply(request, peer, Code.CODING, value=outcome.slow)
-        elif outcome:
-            pacer.offer(transfer)
+        elif outcome and transfer.supply:
+            pacer = self._pacers[transfer.client]
+            pacer.offer(transfer, now)
             self._pump(pacer, now)
-            if outcome.single_shot and not transfer.wanted and not transfer.flight:
+            if transfer.supply.exhausted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
-            elif report and request.idle > 3 * request.gap:
+            elif stalled and transfer.is_quiet:
                 self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
 
     def _pump(self, pacer: Pacer, now: float) -> None:
-        for transfer, prepared, sequences in pacer.bursts(now):
-            identity, peer = transfer.latest.transfer, transfer.peer
-            for sequence in sequences:
-                self._send(Data(identity, sequence, b"", prepared.packet(sequence)).to_bytes(), peer)
-        if (due := pacer.next_burst()) is not None and pacer.timer is None:
+        for transfer, message in pacer.messages(now):
+            self._send(message, transfer.peer)
+        if (due := pacer.next_burst()) is not None and (pacer.timer is None or due < pacer.timer):
             pacer.timer = due
             heapq.heappush(self._timers, (due, next(self._order), pacer))
 
+    def _look_again(self, now: float) -> None:
+        for transfer in list(self._idle_followers):
+            if self.admission.draining:
+                self._refuse(transfer.latest, transfer.peer, _UNCHANGED)
+                self._drop(transfer)
+            elif not isinstance(transfer.outcome, Pending):
+                self._obtain(transfer, now)
+
     def _sweep(self, now: float) -> None:
+        self.first_flights.sweep(now)
         for transfer in list(self.transfers.values()):
-            silence, pacer = now - transfer.heard_at, self._pacers[transfer.client]
-            if silence > self._settings.idle_timeout:
+            controller = self._pacers[transfer.client].controller
+            silence, allowed = now - transfer.heard_at, transfer.silence_allowed(controller)
+            if silence > max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS)):
                 self.counts["transfers_abandoned"] += 1
                 self._drop(transfer)
-            elif transfer.flight and silence > max(1.0, 4 * pacer.controller.rtt):
+            elif transfer.flight and silence > allowed:
                 # A client that vanished must not keep the window from others at its address.
-                pacer.controller.on_expired(len(transfer.flight), now)
-                transfer.flight.clear()
+                transfer.write_off(controller, now)
 
-    def _drop(self, transfer: Transfer) -> None:
-        del self.transfers[transfer.latest.transfer]
+    def _release(self, transfer: Transfer) -> None:
         if isinstance(transfer.outcome, Prepared):
             self.admission.release(transfer.client, transfer.outcome)
         elif isinstance(transfer.outcome, Pending):
-            self._waiting[transfer.outcome].discard(transfer)
+            self._waiting.get(transfer.outcome, set()).discard(transfer)
         transfer.outcome = None
+
+    def _drop(self, transfer: Transfer) -> None:
+        del self.transfers[transfer.latest.transfer]
+        self._release(transfer)
+        self._idle_followers.discard(transfer)
         self.admission.leave(transfer.client)
         pacer = self._pacers[transfer.client]
-        pacer.controller.in_flight -= len(transfer.flight)
+        pacer.controller.bytes_in_flight -= transfer.bytes_in_flight
         pacer.transfers -= 1
         if not pacer.transfers:
             del self._pacers[transfer.client]
 
     def _refuse(self, request: Request, peer: Peer, refusal: Refusal) -> None:
-        try:
-            limit = Query.parse(request.query).spec.packet_size
-        except StillwireError:
-            limit = 2 * MIN_PACKET_SIZE
         status = Status(request.transfer, request.serial, refusal.code, text=refusal.text)
-        self._send(status.to_bytes(limit - self._sealer.overhead), peer)
+        self._send(status.to_bytes(packet_size_of(request.query) - self._sealer.overhead), peer)
 
     def _reply(
-        self,
-        request: Request,
-        peer: Peer,
-        code: Code,
-        picture_id: int = 0,
-        value: int = 0,
-        token: bytes = b"",
+        self, request: Request, peer: Peer, code: Code, picture_id: int = 0, value: int = 0, token: bytes = b""
     ) -> None:
         self._send(Status(request.transfer, request.serial, code, picture_id, value, token).to_bytes(), peer)
 

@@ -59,7 +59,11 @@ class Daemon:
             datagrams.report_destinations(udp)
         self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
         self.core = SenderCore(
-            self.catalog, self._settings, Tokens(derive(self._secret, b"tokens")), self._key, self._send
+            self.catalog,
+            self._settings,
+            Tokens(derive(self._secret, b"tokens"), self._settings.behind_proxy),
+            self._key,
+            self._send,
         )
         self.catalog.on_done = self._on_coded
         self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)

@@ -11,14 +11,15 @@ from PIL import Image
 from ..common.errors import DamagedImageError, ImageError, NotFoundError, UsageError, reason
 from ..common.pictures import image_in
 from ..common.pictures.picture import Picture
+from ..common.schemes.in_order import code_in_order
 from ..common.schemes.registry import code
-from ..common.spec import Spec
+from ..common.spec import MAX_CODED_BYTES, Spec
 from ..common.system.reading import Writer, open_inside, writer_of
 from ..common.system.worker import Worker
 from ..common.units import show_bytes
-from ..common.wire.listing import Entry, code_listing
+from ..common.wire.listing import Entry, code_listing, listing_bytes
 from .library import FileVersion
-from .prepared import Prepared
+from .prepared import Demand, Prepared
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class CodingOrder:
     envelope_bytes: int
     max_bytes: int
     name: str  # to send with the picture, if any
+    demand: Demand
 
 
 def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
@@ -74,17 +76,24 @@ def code_frame(frame: Image.Image, order: CodingOrder) -> Prepared:
 
 
 def code_entries(entries: list[Entry], order: CodingOrder) -> Prepared:
+    if order.demand.in_order:
+        return Prepared.from_stream(listing_bytes(entries))
     datagram_bytes = order.spec.packet_size - order.envelope_bytes
     return Prepared.from_coded(code_listing(entries, datagram_bytes, order.spec.tcp_share == 1), Spec())
 
 
 def _prepare(picture: Picture, order: CodingOrder) -> Prepared:
-    spec, over = (
-        order.spec,
-        UsageError(f"that is over the sender's limit of {show_bytes(order.max_bytes)} a picture"),
+    spec = order.spec
+    over = UsageError(
+        f"that is over the sender's limit of {show_bytes(min(order.max_bytes, MAX_CODED_BYTES))} a picture"
     )
     if spec.packets * spec.packet_size > order.max_bytes:
         raise over
+    if order.demand.in_order:
+        stream, earlier_ends = code_in_order(picture, spec, order.demand.earlier_sizes)
+        if len(stream) > min(order.max_bytes, MAX_CODED_BYTES):
+            raise over
+        return Prepared.from_stream(stream, earlier_ends)
     coding = code(picture, spec, order.envelope_bytes)
     width = sum(level.width for level in coding.levels)
     if max(len(coding.stream) + len(coding.prefix), coding.shot * width / 3) > order.max_bytes:

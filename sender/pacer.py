@@ -1,70 +1,96 @@
-"""All transfers to one client: one congestion controller, one pacer, turns taken fairly. No I/O."""
+"""All transfers to one client: one congestion controller, one pace, turns taken fairly. No I/O."""
 
 import math
 from collections import deque
 from collections.abc import Iterator
 
-from .congestion import START_BURST, START_GAP, Controller
-from .prepared import Prepared
+from ..common.links.udp import BURST_PACKETS
+from .congestion import BURST_INTERVAL, CongestionController
 from .settings import Settings
 from .transfer import Transfer
 
-_SILENCE_SECONDS = 1.0
 _TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up for
-_BURST_PAUSE = 0.0005
-_IP_AND_UDP_BYTES = 48
+_BURST_PAUSE = 0.0005  # however late a timer was, this follows a full burst
+_LEAST_BURST = 2  # the spacing of a pair tells the client the link's rate
 
 
 class Pacer:
-    def __init__(self, settings: Settings, envelope_bytes: int, rtt: float, now: float) -> None:
-        self.controller = Controller(rtt, now)
+    def __init__(self, settings: Settings, packet_bytes: int, rtt: float, known_route: bool, now: float) -> None:
+        self.controller = CongestionController(packet_bytes, rtt, known_route, now)
         self.transfers = 0
         self.timer: float | None = None
-        self._fixed, self._bit_rate = settings.pacing == "fixed", settings.rate
-        self._overhead = envelope_bytes + _IP_AND_UDP_BYTES
+        self._fixed, self._most_rate = settings.pacing == "fixed", (settings.rate or math.inf) / 8
         self._turns: deque[Transfer] = deque()
         self._queued: set[Transfer] = set()
-        self._next_burst = now
-        self._sent_at, self._in_burst = -math.inf, 0
+        self._paid_until, self._unpaid_bytes = now, 0  # the last burst's place in the schedule, and its size
+        self._run_started_at, self._run_packets = -math.inf, 0  # of packets that left back to back
+        self._backlog_until = -math.inf
 
-    def offer(self, transfer: Transfer) -> None:
+    def offer(self, transfer: Transfer, now: float) -> None:
+        """After each of its reports, and when its picture is ready."""
+        controller, report, packet_bytes = self.controller, transfer.latest, transfer.packet_bytes
+        controller.packet_bytes = max(controller.packet_bytes, packet_bytes)
+        if report.gap or report.received:
+            controller.link_rate = packet_bytes / report.gap if report.gap else 0.0
+        # What left before the link's rate was known, or at a rate wrongly remembered, may still be queued.
+        backlog = controller.bytes_in_flight - packet_bytes
+        if not controller.rounds and controller.link_rate and report.received and not self._fixed:
+            self._backlog_until = now - report.idle - controller.rtt.minimum + backlog / controller.link_rate
+        else:
+            self._backlog_until = -math.inf
         if transfer not in self._queued:
             self._queued.add(transfer)
             self._turns.append(transfer)
 
     def next_burst(self) -> float | None:
-        """When to call `bursts` again. None while only feedback can change anything."""
-        return self._due() if self._turns and self._room() > 0 else None
+        """When to call `messages` again. None while only feedback can change anything."""
+        if not self._turns or not self._has_room():
+            return None
+        pause = _BURST_PAUSE if self._run_packets >= BURST_PACKETS else -math.inf
+        return max(
+            self._paid_until + self._unpaid_bytes / self._rate, self._backlog_until, self._run_started_at + pause
+        )
 
-    def bursts(self, now: float) -> Iterator[tuple[Transfer, Prepared, range]]:
-        """The sequence numbers to send now."""
+    def messages(self, now: float) -> Iterator[tuple[Transfer, bytes]]:
+        """What to send now."""
+        while (due := self.next_burst()) is not None and due <= now:
+            transfer, size = self._turns.popleft(), 0
+            for message in self._burst(transfer, now):
+                size += transfer.packet_bytes if self._fixed else len(message) + transfer.overhead
+                yield transfer, message
+            if size:
+                self._paid_until, self._unpaid_bytes = max(due, now - _TIMER_SLACK), size
+
+    def _burst(self, transfer: Transfer, now: float) -> Iterator[bytes]:
         controller = self.controller
-        while self._turns and self._due() <= now and (room := self._room()) > 0:
-            transfer = self._turns.popleft()
-            wanted, prepared = transfer.wanted, transfer.outcome
-            silent = now - transfer.heard_at > max(_SILENCE_SECONDS, 3 * controller.rtt)
-            if not wanted or silent or not isinstance(prepared, Prepared):
+        if now >= self._run_started_at + _BURST_PAUSE:
+            self._run_started_at, self._run_packets = now, 0
+        packets = max(_LEAST_BURST, round(min(BURST_PACKETS, self._rate * BURST_INTERVAL / controller.packet_bytes)))
+        rate = self._rate if controller.link_rate or self._fixed else 0.0
+        silent = now - transfer.heard_at > transfer.silence_allowed(controller)
+        # What would land after the client's deadline would only be paid for, and hold up its next fetch.
+        in_time = (transfer.seconds_left(now) - controller.rtt.minimum) * rate if rate else math.inf
+        for _ in range(min(packets, BURST_PACKETS - self._run_packets)):
+            if not self._has_room():
+                break
+            most = round(min(max(in_time - transfer.overhead, 0), transfer.message_bytes))
+            if silent or not (message := transfer.next_message(now, controller.rtt.minimum, rate, most_bytes=most)):
                 self._queued.discard(transfer)
-                continue
-            rate = START_BURST / START_GAP if self._fixed else controller.rate
-            if self._bit_rate:
-                rate = min(rate, self._bit_rate / 8 / (prepared.packet_bytes + self._overhead))
-            # Pairs at the least: their spacing tells the client the link's speed.
-            if now >= self._sent_at + _BURST_PAUSE:
-                self._sent_at, self._in_burst = now, 0
-            count = min(wanted, room, START_BURST - self._in_burst, max(2, min(START_BURST, round(rate * START_GAP))))
-            sequences = range(transfer.next_sequence, transfer.next_sequence + count)
-            transfer.next_sequence += count
-            transfer.flight.extend((sequence, now) for sequence in sequences)
-            controller.on_sent(count, wanted > count or bool(self._turns))
-            self._next_burst = max(self._next_burst, now - _TIMER_SLACK) + count / rate
-            self._in_burst += count
-            self._turns.append(transfer)
-            yield transfer, prepared, sequences
+                if not silent and (marker := transfer.tail_marker(controller.packet_time)):
+                    yield marker
+                return
+            self._run_packets += 1
+            in_time -= len(message) + transfer.overhead
+            controller.on_packet_sent(len(message) + transfer.overhead)
+            yield message
+        controller.on_more_to_send()
+        self._turns.append(transfer)
 
-    def _due(self) -> float:
-        """However late a timer was, a full burst is followed by a pause."""
-        return max(self._next_burst, self._sent_at + _BURST_PAUSE * (self._in_burst == START_BURST))
+    @property
+    def _rate(self) -> float:
+        fixed_rate = BURST_PACKETS * self.controller.packet_bytes / BURST_INTERVAL
+        return min(fixed_rate if self._fixed else self.controller.pacing_rate, self._most_rate)
 
-    def _room(self) -> int:
-        return START_BURST if self._fixed else int(self.controller.window) - self.controller.in_flight
+    def _has_room(self) -> bool:
+        controller = self.controller
+        return self._fixed or controller.bytes_in_flight + controller.packet_bytes <= controller.congestion_window

@@ -2,17 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from ..common.links.tcp import framed, read_frame
 from ..common.system.runtime import cancel
 from ..common.wire.keys import Role, Sealer
 from ..common.wire.messages import Code, Data, Notice, Request, Status
+from ..common.wire.segments import Piece, StreamInfo
 from .admission import Usage
 from .catalog import Catalog, Job
 from .core import SenderCore
-from .prepared import Prepared, Refusal
+from .prepared import Demand, Prepared, Refusal
 from .settings import Settings
 
 _PIECE_BYTES = 1400  # about a segment, so that a stalled stream shows all that came
@@ -66,7 +67,7 @@ class TcpService:
     ) -> None:
         admission, counts, sealer = self._core.admission, self._core.counts, Sealer(self._key, Role.SENDER)
 
-        def send(message: Data | Status) -> None:
+        def send(message: Data | Piece | Status) -> None:
             if writer.is_closing():
                 raise ConnectionResetError
             data = framed(sealer.seal(message.to_bytes()))
@@ -92,7 +93,7 @@ class TcpService:
             send(Status(request.transfer, request.serial, refusal.code, text=refusal.text))
 
     async def _obtain(self, request: Request, client: str, send: Callable[[Status], None]) -> Prepared | Refusal:
-        outcome = self._catalog.obtain(request.query, request.picture_id, client)
+        outcome = self._catalog.obtain(Demand.of(request), request, client)
         if not isinstance(outcome, Job):
             return outcome
         while not outcome.task.done():
@@ -106,14 +107,12 @@ class TcpService:
         prepared: Prepared,
         writer: asyncio.StreamWriter,
         client: str,
-        send: Callable[[Data | Status], None],
+        send: Callable[[Data | Piece | Status], None],
     ) -> None:
-        send(Status(request.transfer, request.serial, Code.SENDING, prepared.picture_id, len(prepared.prefix)))
-        start = request.start if request.picture_id == prepared.picture_id else 0
         self._streams.add(client, 1)
         try:
-            for count, offset in enumerate(range(start, len(prepared.prefix), _PIECE_BYTES), 1):
-                send(Data(request.transfer, offset, b"", prepared.prefix[offset : offset + _PIECE_BYTES]))
+            for count, message in enumerate((_segments if prepared.stream else _prefix)(request, prepared), 1):
+                send(message)
                 if self._settings.rate:
                     await asyncio.sleep(8 * _PIECE_BYTES * self._streams[client] / self._settings.rate)
                 if count % _PIECES_BETWEEN_YIELDS == 0:
@@ -122,3 +121,20 @@ class TcpService:
                     await asyncio.sleep(0)
         finally:
             self._streams.add(client, -1)
+
+
+def _prefix(request: Request, prepared: Prepared) -> Iterator[Data | Piece | Status]:
+    yield Status(request.transfer, request.serial, Code.SENDING, prepared.picture_id, len(prepared.prefix))
+    start = request.start if request.picture_id == prepared.picture_id else 0
+    for offset in range(start, len(prepared.prefix), _PIECE_BYTES):
+        yield Data(request.transfer, offset, b"", prepared.prefix[offset : offset + _PIECE_BYTES])
+
+
+def _segments(request: Request, prepared: Prepared) -> Iterator[Data | Piece | Status]:
+    info: StreamInfo | None = prepared.info_for(request)
+    for start, end in prepared.wanted_by(request):
+        for offset in range(start, end, _PIECE_BYTES):
+            payload = prepared.stream[offset : min(end, offset + _PIECE_BYTES)]
+            yield Piece(request.transfer, 0, prepared.picture_id, offset, payload, info=info)
+            info = None
+    yield Status(request.transfer, request.serial, Code.SENT, prepared.picture_id)

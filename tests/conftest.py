@@ -11,11 +11,20 @@ from samples import photo
 
 import stillwire
 from stillwire.cli import main
+from stillwire.receiver import route_memory
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    """Where commands keep routes and parts. No test remembers another's."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    route_memory._in_process.clear()
+    return tmp_path / "cache/stillwire"
 
 
 @pytest.fixture

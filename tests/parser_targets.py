@@ -52,7 +52,7 @@ def wire(data):
     world.core.receive(datagram, Peer(world.address), 0)
     message = parse_message(datagram)
     if isinstance(message, Request):
-        token = Tokens(b"secret", lambda: 1000).issue(world.address)
+        token = Tokens(b"secret", clock=lambda: 1000).issue(world.address)
         for step in range(3):
             request = message._replace(
                 token=token, serial=message.serial // 2 + step, reached=message.reached // 2 + 3 * step
@@ -63,7 +63,7 @@ def wire(data):
     else:
         download = world.fetch()
         download.poll(0)
-        download.receive(message, 0.1, 0.1)
+        download.receive(message, len(datagram), 0.1, 0.1)
         download.poll(1)
 
 

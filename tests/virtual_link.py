@@ -8,7 +8,6 @@ from collections import deque
 
 from stillwire.common.errors import FormatError
 from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.ladder import ladder
 from stillwire.common.protection.planner import capacity
 from stillwire.common.spec import Spec
@@ -17,7 +16,9 @@ from stillwire.common.wire.frame import Kind
 from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
 from stillwire.common.wire.packet import CodedPicture
-from stillwire.receiver.download import Download, Route
+from stillwire.receiver.assembly import Assembly
+from stillwire.receiver.download import Download
+from stillwire.receiver.route import Route
 from stillwire.sender.core import SenderCore
 from stillwire.sender.prepared import Prepared
 from stillwire.sender.settings import Settings
@@ -27,34 +28,60 @@ IP_HEADERS = 28
 
 
 class OnePicture:
-    """Random bytes, protected as a picture of that size would be."""
+    """Random bytes: as a stream, and in packets protected as a picture of that size would be."""
 
     def __init__(self, size, spec, key=None, seed=0):
-        levels = ladder(size, spec.packet_size - ENVELOPE_BYTES - seal_overhead(key), 120)
-        needed = max(level.source_count for level in levels)
-        self.coding = CodedPicture(Kind.PICTURE, levels, random.Random(seed).randbytes(capacity(levels)), needed)
-        self.prepared = Prepared.from_coded(self.coding, spec)
+        self._size, self._spec, self._key, self._seed, self._packets = size, spec, key, seed, None
+        self.in_order = Prepared.from_stream(random.Random(seed).randbytes(size))
 
-    def peek(self, query):
-        return self.prepared
+    @property
+    def packets(self):
+        if self._packets is None:
+            levels = ladder(self._size, self._spec.packet_size - ENVELOPE_BYTES - seal_overhead(self._key), 120)
+            needed = max(level.source_count for level in levels)
+            data = random.Random(self._seed).randbytes(capacity(levels))
+            self._coded = CodedPicture(Kind.PICTURE, levels, data, needed)
+            self._packets = Prepared.from_coded(self._coded, self._spec)
+        return self._packets
 
-    def obtain(self, query, picture_id, client):
-        return self.prepared
+    def peek(self, demand, request):
+        return self.in_order if demand.in_order else self.packets
 
-    def matches(self, received):
+    def obtain(self, demand, request, client):
+        return self.peek(demand, request)
+
+    def matches(self, download):
+        if download.assembly:
+            return download.assembly.complete and download.assembly.stream.data == self.in_order.stream
         parts, offset = [], 0
-        for level in self.coding.levels:
-            parts.append(Level(*level).recover(received.payloads, offset)[0].tobytes())
+        for level in self.packets and self._coded.levels:
+            parts.append(level.recover(download.received.payloads, offset)[0].tobytes())
             offset += level.width
-        return b"".join(parts) == self.coding.stream
+        return b"".join(parts) == self._coded.stream
+
+
+class Medium:
+    """One direction's air time, or on a half-duplex link both directions'."""
+
+    def __init__(self, turnaround=0.0):
+        self._turnaround, self._free_at, self._holder = turnaround, 0.0, None
+
+    def occupy(self, direction, seconds, now):
+        wait = self._turnaround * (self._holder not in (None, direction))
+        self._free_at, self._holder = max(self._free_at + wait, now) + seconds, direction
+        return self._free_at
 
 
 class Direction:
-    def __init__(self, rng, rtt, loss, burst, bit_rate, queue, policed):
+    def __init__(self, rng, rtt, loss, burst, bit_rate, queue, policed, medium):
         self._losses = Channel(loss, burst).losses(rng)
-        self.delay, self._bit_rate, self._queue, self._policed = rtt / 2, bit_rate, queue, policed
+        self.delay, self.bit_rate, self._queue, self._policed, self._medium = rtt / 2, bit_rate, queue, policed, medium
         self._departures = deque()
         self.offered = self.dropped = self.carried = 0
+
+    @property
+    def busy_until(self):
+        return self._departures[-1] if self._departures else 0.0
 
     def arrival(self, size, now):
         self.offered += size
@@ -63,12 +90,14 @@ class Direction:
         if len(self._departures) > self._queue:
             self.dropped += size
             return None
-        self._departures.append((self._departures[-1] if self._departures else now) + 8 * size / self._bit_rate)
+        self._departures.append(self._medium.occupy(self, 8 * size / self.bit_rate, now))
         self.carried += size
         return None if next(self._losses) else (now if self._policed else self._departures[-1]) + self.delay
 
 
 class World:
+    """A `turnaround` makes the link half-duplex."""
+
     def __init__(
         self,
         size=49152,
@@ -76,6 +105,8 @@ class World:
         loss=0.0,
         burst=None,
         bit_rate=20e6,
+        up_rate=None,
+        turnaround=None,
         queue=200,
         policed=False,
         jitter=0.0,
@@ -84,29 +115,39 @@ class World:
         key=None,
         spec=None,
         source=None,
+        route=None,
+        in_order=True,
         **settings,
     ):
         self.now, self.rng, self.key, self.spec = 0.0, random.Random(seed), key, spec or Spec()
-        self.up, self.down = (Direction(self.rng, rtt, loss, burst, bit_rate, queue, policed) for _ in range(2))
+        media = [Medium(), Medium()] if turnaround is None else [Medium(turnaround)] * 2
+        self.up, self.down = (
+            Direction(self.rng, rtt, loss, burst, rate, queue, policed, medium)
+            for rate, medium in zip((up_rate or bit_rate, bit_rate), media, strict=True)
+        )
         self.source = source or OnePicture(size, self.spec, key)
         self.drop = lambda datagram, upward: False
+        self.on_arrival = lambda download: None
         self.sent = []  # (time, datagram) from the sender
         self.requests = []
         self.timer_step = 0.0  # how coarse the clock is
         self.address = ("192.0.2.1", 5000)
-        self.route, self.downloads, self.finished_at = Route(), {}, {}
+        self.route, self.downloads, self.finished_at = route or Route(), {}, {}
+        self._in_order = in_order and not self.spec.single_shot
         self._jitter, self._duplicates, self._settings = jitter, duplicates, Settings.from_keywords(**settings)
         self._events, self._order = [], itertools.count()
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self.restart_sender(b"secret")
 
     def restart_sender(self, secret):
-        tokens = Tokens(secret, lambda: 1000 + self.now)
+        tokens = Tokens(secret, clock=lambda: 1000 + self.now)
         self.core = SenderCore(self.source, self._settings, tokens, self.key, self._from_sender)
 
-    def fetch(self):
-        download = Download(Query(Want.PICTURE, "a.png", self.spec), self.route, seal_overhead(self.key), self.now)
-        self.downloads[download.id] = download
+    def fetch(self, assembly=None, want=Want.PICTURE, **options):
+        assembly = assembly or (Assembly() if self._in_order else None)
+        query = Query(want, "a.png", self.spec)
+        download = Download(query, self.route, seal_overhead(self.key), self.now, assembly, **options)
+        self.downloads[download.id[:4]] = download
         return download
 
     def at(self, when, action):
@@ -115,7 +156,7 @@ class World:
     def run(self, until=120.0):
         """Until everything has gone quiet. Returns when the last download finished."""
         while True:
-            timers = [self.core.poll(self.now) or math.inf, self._events[0][0] if self._events else math.inf]
+            timers = [self.core.poll(self.now) or math.inf]
             for download in self.downloads.values():
                 self._to_sender(download.poll(self.now))
                 timers.append(math.inf if download.finished else download.due)
@@ -147,9 +188,10 @@ class World:
             message = parse_message(self._opener.open(datagram))
         except FormatError:
             return
-        download = self.downloads.get(message.transfer)
+        download = self.downloads.get(message.transfer[:4])
         if download and not download.finished:
-            download.receive(message, self.now, self.now)
+            download.receive(message, len(datagram), self.now, self.now)
+            self.on_arrival(download)
             if download.finished:
                 self.finished_at[download.id] = self.now
                 self._to_sender(download.closing_requests())

@@ -20,7 +20,8 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system import runtime
 from stillwire.common.system.process import has_display
-from stillwire.receiver.client import Client, Observer
+from stillwire.receiver.client import Client
+from stillwire.receiver.delivery import Observer
 from stillwire.receiver.options import Options
 from stillwire.relay import Relay
 from stillwire.sender.daemon import Sender

@@ -12,6 +12,7 @@ from stillwire.commands.terminal import (
     PARTIAL,
     USAGE,
     add_key_option,
+    add_timeout_option,
     report,
     report_json,
     say,
@@ -40,12 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="save the best picture so far after this long",
     )
-    parser.add_argument(
-        "--timeout",
-        type=typed(units.seconds),
-        metavar="S",
-        help="give up after this much silence (default 15s)",
-    )
+    add_timeout_option(parser)
     parser.add_argument("--follow", action="store_true", help="keep fetching the newest picture of a folder")
     parser.add_argument("--view", action="store_true", help="watch in a browser")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
@@ -55,6 +51,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_coding_options(parser)
     group = parser.add_argument_group("transport")
     group.add_argument("--mode", choices=MODES, help="default: udp, and tcp if UDP is blocked")
+    group.add_argument(
+        "--rate",
+        type=typed(units.bit_rate),
+        metavar="9600",
+        help="the link's rate in bits a second, which is never exceeded",
+    )
+    group.add_argument("--fresh", action="store_true", help="ignore what is remembered of the route and the picture")
     group.add_argument(
         "--tcp-share",
         type=typed(units.fraction),
@@ -72,7 +75,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     share_one_heap()
-    names = ("mode", "tcp_share", "alpha", "no_repair", "deadline", "timeout", "no_restore", "key_file")
+    names = (
+        "mode",
+        "tcp_share",
+        "alpha",
+        "no_repair",
+        "deadline",
+        "timeout",
+        "no_restore",
+        "key_file",
+        "rate",
+        "fresh",
+    )
     options = Options.from_keywords(**{name: getattr(args, name) for name in names}, **coding_keywords(args))
     if args.follow and len(args.targets) > 1:
         raise UsageError("--follow takes one folder")
@@ -111,7 +125,7 @@ async def _fetch(
     progress: Progress,
 ) -> int:
     try:
-        async with Client(endpoint, options) as client:
+        async with Client(endpoint, options, on_disk=True) as client:
             result = await client.fetch(name, progress.observer)
         progress.finish(result.notes)
         _report(args, result, await asyncio.to_thread(destination.save, result._rendered, name))
@@ -127,7 +141,7 @@ async def _fetch(
 async def _follow(args: argparse.Namespace, options: Options, destination: Destination, progress: Progress) -> int:
     """With no -o, one file in the current folder always holds the newest picture."""
     endpoint, folder = args.targets[0]
-    async with Client(endpoint, options) as client:
+    async with Client(endpoint, options, on_disk=True) as client:
         newest = None
         async for result in client.follow(folder, progress.observer):
             progress.finish(result.notes)

@@ -1,7 +1,7 @@
 import argparse
 from dataclasses import asdict
 
-from stillwire.commands.terminal import COMPLETE, add_key_option, report_json, typed
+from stillwire.commands.terminal import COMPLETE, add_key_option, add_timeout_option, report_json, typed
 from stillwire.common import units
 from stillwire.common.errors import printable
 from stillwire.common.links.address import parse_target
@@ -18,12 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--packet-size", type=typed(units.byte_count), metavar="N", help="largest datagram (default 1200)"
     )
-    parser.add_argument(
-        "--timeout",
-        type=typed(units.seconds),
-        metavar="S",
-        help="give up after this much silence (default 15s)",
-    )
+    add_timeout_option(parser)
     add_key_option(parser)
 
 
@@ -34,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     )
 
     async def listing() -> list[Entry]:
-        async with Client(endpoint, options) as client:
+        async with Client(endpoint, options, on_disk=True) as client:
             return await client.list(folder)
 
     for entry in runtime.run(listing()):

@@ -19,7 +19,7 @@ from stillwire.echo_probe.plot import Plot
 from stillwire.echo_probe.study import Log, Study, parse_host
 from stillwire.echo_probe.tunnel import Tun
 
-_COUNT, _RATE, _SIZE, _TIMEOUT = 100, 50, 512, 2.0
+_COUNT, _RATE, _SIZE = patterns.USUAL_COUNT, patterns.USUAL_RATE, 512
 _MAX_COUNT, _MAX_RATE, _MAX_SIZE = 5_000_000, 20_000, 65_000
 _ADVICE = (
     "Few hosts still run echo: start 'stillwire echo --listen 0.0.0.0:7007' at the far end, "
@@ -42,7 +42,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     length.add_argument("--duration", type=typed(units.seconds), metavar="S", help="periodic: send for this long")
     group.add_argument(
-        "--rate", type=typed(units.number), metavar="N", help=f"periodic: packets a second (default {_RATE})"
+        "--rate",
+        type=typed(units.number),
+        metavar="N",
+        help=f"periodic: packets a second (default {_RATE}, or fewer on a slow link)",
     )
     group.add_argument(
         "--size",
@@ -54,9 +57,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--timeout",
         type=typed(units.seconds),
-        default=_TIMEOUT,
         metavar="S",
-        help="a later echo is lost (default 2s)",
+        help="a later echo is lost (default 2s, or three round trips if that is longer)",
     )
     group.add_argument("--every", type=typed(units.seconds), metavar="S", help="repeat at this interval, until Ctrl-C")
     group.add_argument("--rounds", type=typed(units.whole), metavar="N", help="stop after this many rounds")
@@ -93,10 +95,12 @@ def _patterns(args: argparse.Namespace) -> list[patterns.Pattern]:
     ):
         if not low <= value <= high:
             raise UsageError(f"{name} must be {low:g} to {high:,}")
-    if not args.timeout or args.every == 0 or args.rounds == 0:
+    if args.timeout == 0 or args.every == 0 or args.rounds == 0:
         raise UsageError("--timeout, --every and --rounds must be more than 0")
     if args.sweep:
         return patterns.sweep(count, args.size)
+    if args.rate is None and not bursty:
+        return [patterns.fitting(args.count, args.duration, args.size)]
     return [patterns.image_like(count, args.size) if bursty else patterns.periodic(count, args.size, rate)]
 
 
@@ -167,6 +171,9 @@ def _print(args: argparse.Namespace, host: Endpoint, result: tables.Result, brie
     elif result.get("tcp", {}).get("delay_ms"):
         report(f"{host}  TCP echo: {tables.tcp_text(result['tcp'])}")
     if "error" in result:
-        say(f"{host}: {result['error']}" + (f". {_ADVICE}" if first_round else ""))
+        advice = "Raise it, or leave it out" if result.get("late") else _ADVICE
+        if args.timeout and not result.get("late") and result["error"] == "no echo came back":
+            advice = f"The round trip may be longer than --timeout. {advice}"
+        say(f"{host}: {result['error']}" + (f". {advice}" if first_round else ""))
     elif warning := tables.own_faults(result):
         say(warning)

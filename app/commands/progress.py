@@ -11,7 +11,9 @@ from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.messages import Want
-from stillwire.receiver.client import Observer
+from stillwire.common.wire.stream import PartialStream
+from stillwire.receiver.delivery import Observer
+from stillwire.receiver.packet_map import Packets
 from stillwire.receiver.retrieval import Retrieval
 from stillwire.receiver.viewer import Timeline, Viewer
 
@@ -23,6 +25,11 @@ async def open_viewer(stack: AsyncExitStack) -> Viewer:
     say(f"viewer at {viewer.url}")
     await viewer.open_browser()
     return viewer
+
+
+def _packets_of(retrieval: Retrieval) -> Packets | None:
+    download = retrieval.downloads[-1] if retrieval.downloads and retrieval.mode != "tcp" else None
+    return download and (download.received or download)
 
 
 class Progress:
@@ -54,7 +61,7 @@ class Progress:
         self.finish()
         self._retrieval, self._started = retrieval, time.monotonic()
         if self._viewer:
-            self._timeline = Timeline(retrieval.query.name, lambda: retrieval.received)
+            self._timeline = Timeline(retrieval.query.name, lambda: _packets_of(retrieval))
             if retrieval.query.want == Want.PICTURE:  # when following, most requests find nothing new
                 self._viewer.add(self._timeline)
 
@@ -73,7 +80,9 @@ class Progress:
     def _line(self, retrieval: Retrieval) -> str:
         received, prefix = retrieval.received, retrieval.prefix
         have, total = len(prefix.data), prefix.length or 0
-        if received:
+        if isinstance(received, PartialStream):
+            have, total = received.size, received.length
+        elif received:
             size = received.identity.payload_bytes
             total += received.identity.needed * size
             have += max(0, received.identity.needed - received.missing) * size

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
+from stillwire.common import units
 from stillwire.common.errors import UsageError, printable
 from stillwire.common.system.process import clear_line
 
@@ -65,3 +66,8 @@ def worst(statuses: list[int]) -> int:
 
 def add_key_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key-file", metavar="F", help="a key from 'stillwire keygen', the same at both ends")
+
+
+def add_timeout_option(parser: argparse.ArgumentParser) -> None:
+    text = "give up after this much silence (default 15s, and more at first or on a slow link)"
+    parser.add_argument("--timeout", type=typed(units.seconds), metavar="S", help=text)

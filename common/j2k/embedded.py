@@ -12,6 +12,7 @@ from functools import cached_property
 
 from ..binary import Truncated
 from ..errors import FormatError
+from ..spans import Spans
 from .headers import (
     MAX_PASSES,
     MAX_ZERO_PLANES,
@@ -23,8 +24,6 @@ from .headers import (
 from .layout import Layout
 
 MAX_LAYERS = 64
-
-Spans = list[tuple[int, int]]  # sorted, disjoint [start, end) ranges of bytes that are known
 
 
 class Overflow(Exception):
@@ -104,12 +103,16 @@ class EmbeddedStream:
         listed = len(self._packets) == self.layers * len(self.layout.precincts)
         return listed and self._known_until(0) >= self._packets[-1].body_end
 
+    @property
+    def layer_ends(self) -> list[int]:
+        return list({packet.layer: packet.body_end for packet in self._packets}.values())
+
     def codestream(self) -> bytes:
-        """A standard codestream: the one that was coded, or else every codeblock that is usable."""
-        if not self.complete:
+        """A standard codestream: the layers as they were coded, or else every codeblock that is usable."""
+        if not self._packets or self._known_until(0) < self._packets[-1].body_end:
             return single_layer(self.layout, self.blocks)
         pieces = [part for p in self._packets for part in (p.header, self._data[p.body_start : p.body_end])]
-        return self.layout.codestream(self.layers, [b"".join(pieces)])
+        return self.layout.codestream(self._packets[-1].layer + 1, [b"".join(pieces)])
 
     @cached_property
     def blocks(self) -> dict[int, Block]:

@@ -1,7 +1,7 @@
 """One level of protection: `count` source symbols of `width` bytes, and endless repair symbols."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import raptorq
 
 from ..binary import varint
 from . import reed_solomon
+from .galois import FIELD_SIZE
 
 _FIXED_HEADER_BYTES = 13  # of a packet: the frame, the picture id and the number
 MAX_SHORT = 64  # Reed-Solomon's cost grows with the square of the count; above this RaptorQ takes over
@@ -58,7 +59,7 @@ class Level(NamedTuple):
         """Symbols start to stop as rows. The first `source_count` are the data itself."""
         count = self.source_count
         source = np.frombuffer(data.ljust(self.capacity, b"\0"), np.uint8).reshape(count, self.width)
-        indices = np.arange(start, stop) % (reed_solomon.FIELD_SIZE if count <= MAX_SHORT else stop)
+        indices = np.arange(start, stop) % (FIELD_SIZE if count <= MAX_SHORT else stop)
         out = np.empty((len(indices), self.width), np.uint8)
         repair = indices >= count
         out[~repair] = source[indices[~repair]]
@@ -84,7 +85,7 @@ class Level(NamedTuple):
         if len(present) == count or len(payloads) < count:
             return source, known
         if count <= MAX_SHORT:
-            distinct = {index % reed_solomon.FIELD_SIZE: index for index in payloads}
+            distinct = {index % FIELD_SIZE: index for index in payloads}
             points = sorted(distinct)[:count]
             if len(points) == count:
                 rows = self._rows([payloads[distinct[point]][offset:end] for point in points])
@@ -113,19 +114,21 @@ class Level(NamedTuple):
 class Tally:
     """Counts symbols as they come, to say how many more a level needs without decoding it."""
 
-    def __init__(self, level: Level) -> None:
-        self._count, self._blocks = level.source_count, level.blocks
+    def __init__(self, source_count: int, blocks: int, indices: Iterable[int] = ()) -> None:
+        self._count, self.blocks = source_count, blocks
         self._sources = 0
         self._by_block: Counter[int] = Counter()
+        for index in indices:
+            self.add(index)
 
     def add(self, index: int) -> None:
         self._sources += index < self._count
-        self._by_block[index % self._blocks] += 1
+        self._by_block[index % self.blocks] += 1
 
     @property
     def missing(self) -> int:
         if self._sources == self._count:
             return 0
         spare = 0 if self._count <= MAX_SHORT else _SPARE_SYMBOLS
-        sizes = (len(range(block, self._count, self._blocks)) for block in range(self._blocks))
-        return self._blocks * max(0, *(size + spare - self._by_block[b] for b, size in enumerate(sizes)))
+        sizes = (len(range(block, self._count, self.blocks)) for block in range(self.blocks))
+        return self.blocks * max(0, *(size + spare - self._by_block[b] for b, size in enumerate(sizes)))

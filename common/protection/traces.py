@@ -139,6 +139,8 @@ def _from_probe(text: str) -> Recording:
         raise FormatError(f"it holds results for several hosts ({', '.join(hosts[:3])}): keep the lines of one")
     if not (rounds := [each for each in rounds if each.get("received") != 0 or "error" not in each]):
         raise FormatError("the probe got no answer, so it says nothing of the route")
+    if not (rounds := [each for each in rounds if not each.get("own_queue")]):
+        raise FormatError("the probe overloaded the link, so its loss is not the route's: probe again, more slowly")
     if all(isinstance(each.get("trace"), str) for each in rounds):
         losses = _from_digits("\n".join(each["trace"] for each in rounds))
         return Recording(fitted_channel(losses), losses)

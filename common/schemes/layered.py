@@ -1,7 +1,7 @@
 """One embedded JPEG 2000 stream across all packets, its early bytes protected most."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -17,12 +17,15 @@ from ..protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
 from ..spec import Spec
 from ..wire.frame import Kind
 from ..wire.packet import CodedPicture, Received
+from ..wire.stream import PartialStream
 from .interface import Restorer, unrestored
 from .layered_stream import Head, level_table, reassemble
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20
 _LAYER_GROWTH = 2.5
+_FINE_GROWTH, _FINE_BYTES, _NEAR = 1.5, 100_000, 1.15  # each layer costs about 0.01 dB, and time to code
+_FIRST_LAYER_BYTES, _PIXELS_PER_FIRST_BYTE = 200, 4000
 
 
 def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
@@ -51,20 +54,32 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
     return CodedPicture(Kind.PICTURE, levels, (level_table(levels) + rest)[: capacity(levels)], shot)
 
 
-def sequential(picture: Picture, size: int | None) -> tuple[Head, bytes]:
-    """A stream that sharpens all along as it is read. No `size` means lossless."""
+def sequential(picture: Picture, size: int | None, earlier_sizes: Sequence[int] = ()) -> tuple[Head, bytes]:
+    """A stream that sharpens all along as it is read. No `size` means lossless.
+
+    It starts with the very bytes that each of `earlier_sizes` gave, since it has the same layers.
+    """
     image = picture.image
     layout = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=size is None)
     reach = min(size or layout.raw_bytes // 3, layout.raw_bytes)
-    steps = int(math.log(max(1, reach / 200), _LAYER_GROWTH))
-    ends: list[int | None] = [round(reach / _LAYER_GROWTH**step) for step in range(steps, 0, -1)]
-    ends.append(size if size and size < layout.raw_bytes else _unlimited(layout, size))
+    ends: list[int | None] = [*_fine_layer_ends(layout, [*(each for each in earlier_sizes if each < reach), reach])]
+    ends[-1] = size if size and size < layout.raw_bytes else _unlimited(layout, size)
     try:
         body = compress(image, layout, ends)
     except Overflow:
         layout = replace(layout, unmixed=True)
         body = compress(image, layout, ends)
     return Head(picture.descriptor, layout, len(ends)), body
+
+
+def _fine_layer_ends(layout: Layout, budgets: list[int]) -> list[int]:
+    """Fixed steps, and the budgets themselves. A step too near a budget is not worth its headers."""
+    ends, step = list(budgets), max(_FIRST_LAYER_BYTES, layout.width * layout.height // _PIXELS_PER_FIRST_BYTE)
+    while step < budgets[-1]:
+        if not any(budget / _NEAR < step < budget * _NEAR for budget in budgets):
+            ends.append(step)
+        step = round(step * (_FINE_GROWTH if step < _FINE_BYTES else _LAYER_GROWTH))
+    return sorted(ends)
 
 
 def _unlimited(layout: Layout, size: int | None) -> int | None:
@@ -129,7 +144,7 @@ def _layer_ends(levels: Levels, lead: int, layout: Layout) -> list[int | None]:
 
 
 def decode(
-    received: Received | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
+    received: Received | PartialStream | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
 ) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
     head, body, known, whole = reassemble(received, prefix, admit)

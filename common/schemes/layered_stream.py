@@ -2,6 +2,7 @@
 
 The stream is: a table of the levels after the first, the head, and the embedded body.
 In hybrid mode the part of the body that goes over TCP, less a preview, is left out.
+Delivered in order, it has no table.
 """
 
 from collections.abc import Callable
@@ -12,13 +13,14 @@ import numpy as np
 
 from ..binary import Cursor, Truncated, varint
 from ..errors import FormatError, NothingToShowError
-from ..j2k.embedded import Spans
 from ..j2k.layout import Layout
 from ..pictures.picture import Descriptor
 from ..protection.erasure import Level, grain
 from ..protection.planner import MAX_LEVELS, Levels
+from ..spans import Spans, merged
 from ..spec import MAX_CODED_BYTES
 from ..wire.packet import Received
+from ..wire.stream import PartialStream
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,13 @@ def level_table(levels: Levels) -> bytes:
     return varint(len(levels) - 1, *(n for count, width in levels[1:] for n in (count, width // 2)))
 
 
-def reassemble(received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None]) -> Reassembled:
-    recovered = _recover(received, admit) if received else None
+def reassemble(
+    received: Received | PartialStream | None, prefix: bytes, admit: Callable[[Descriptor], None]
+) -> Reassembled:
+    if isinstance(received, PartialStream):
+        recovered, prefix = read_partial(received, admit), b""
+    else:
+        recovered = _recover(received, admit) if received else None
     head, body, known, whole = recovered or (None, memoryview(b""), Spans(), False)
     direct = memoryview(b"")
     if prefix:
@@ -78,8 +85,22 @@ def reassemble(received: Received | None, prefix: bytes, admit: Callable[[Descri
     joined[: len(direct)] = direct
     before = [(a, min(b, start)) for a, b in known if a < start]
     after = [(max(a, start) + end - start, b + end - start) for a, b in known if b > start]
-    spans = _merged([(0, len(direct)), *before, *after])
+    spans = merged([(0, len(direct)), *before, *after])
     return Reassembled(head, memoryview(joined), spans, whole and (len(direct) == end or start == end))
+
+
+def read_partial(stream: PartialStream, admit: Callable[[Descriptor], None]) -> Reassembled | None:
+    """Of a stream that is delivered in order. None until its head has come."""
+    cursor = Cursor(stream.data[: stream.known[0][1] if stream.known and not stream.known[0][0] else 0])
+    try:
+        head, lead = _admitted(cursor, admit), cursor.position
+    except Truncated:
+        return None
+    return Reassembled(head, stream.data[lead:], _after(stream.known, lead), not stream.missing)
+
+
+def _after(known: Spans, lead: int) -> Spans:
+    return [(max(0, start - lead), end - lead) for start, end in known if end > lead]
 
 
 def _admitted(cursor: Cursor, admit: Callable[[Descriptor], None]) -> Head:
@@ -95,7 +116,7 @@ def _recover(received: Received, admit: Callable[[Descriptor], None]) -> Reassem
     for level in levels:  # grows once the table has been read
         source, known = level.recover(received.payloads, offset)
         edges = np.flatnonzero(np.diff(known, prepend=False, append=False)) * level.width + at
-        spans = _merged(spans + list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)))
+        spans = merged(spans + list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)))
         parts.append(source.reshape(-1).data)
         offset, at = offset + level.width, at + level.capacity
         if head is None and spans and spans[0][0] == 0:
@@ -107,8 +128,7 @@ def _recover(received: Received, admit: Callable[[Descriptor], None]) -> Reassem
                 pass
     if head is None:
         return None
-    known_body = [(max(0, a - lead), b - lead) for a, b in spans if b > lead]
-    return Reassembled(head, memoryview(b"".join(parts))[lead:], known_body, spans == [(0, at)])
+    return Reassembled(head, memoryview(b"".join(parts))[lead:], _after(spans, lead), spans == [(0, at)])
 
 
 def _read_table(cursor: Cursor, received: Received) -> list[Level]:
@@ -118,13 +138,3 @@ def _read_table(cursor: Cursor, received: Received) -> list[Level]:
     if not fits or not all(0 < k <= identity.needed and width and width % grain(k) == 0 for k, width in levels):
         raise FormatError("the protection levels do not fit the packets")
     return levels
-
-
-def _merged(spans: Spans) -> Spans:
-    out = Spans()
-    for start, end in sorted(spans):
-        if out and start <= out[-1][1]:
-            out[-1] = (out[-1][0], max(end, out[-1][1]))
-        elif end > start:
-            out.append((start, end))
-    return out

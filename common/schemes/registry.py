@@ -16,6 +16,7 @@ from ..spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
 from ..units import show_bytes
 from ..wire.frame import Kind
 from ..wire.packet import CodedPicture, Received
+from ..wire.stream import PartialStream
 from . import layered
 from .interface import Restorer, Scheme, any_picture, unrestored
 
@@ -36,10 +37,10 @@ def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
 
 
 def render_for_later(
-    received: Received | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
+    received: Received | PartialStream | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
 ) -> Rendered:
     """Unrestored, but with the noise level if restoring is the last step of its scheme."""
-    if received and received.identity.kind != Kind.PICTURE:
+    if isinstance(received, Received) and received.identity.kind != Kind.PICTURE:
         return render(received, prefix, None, admit)
     levels = []
 
@@ -57,7 +58,7 @@ def shot_packets(coding: CodedPicture, spec: Spec) -> list[bytes]:
 
 
 def render(
-    received: Received | None,
+    received: Received | PartialStream | None,
     prefix: bytes = b"",
     restore_by: float | None = None,
     admit: Callable[[Descriptor], None] = any_picture,
@@ -66,8 +67,8 @@ def render(
     restorer: Restorer = unrestored if restore_by is None else partial(restoration.restore, deadline=restore_by)
     if restore_by is not None and time.time() > restore_by:
         raise restoration.OutOfTime
-    if received is None:
-        rendered = layered.decode(None, prefix, restorer, admit)
+    if not isinstance(received, Received):
+        rendered = layered.decode(received, prefix, restorer, admit)
     elif received.identity.kind < Kind.PICTURE:
         raise FormatError("these packets do not hold a picture")
     else:

@@ -3,11 +3,13 @@
 import enum
 import zlib
 
+from ..binary import Cursor
 from ..errors import FormatError, VersionError
 
 MAGIC = 0x57
-VERSION = 1
+VERSION = 2  # the newest; each kind of datagram bears the version that brought it
 FRAME_BYTES = 6
+TOKEN_BYTES = 12
 
 
 class Kind(enum.IntEnum):
@@ -16,12 +18,18 @@ class Kind(enum.IntEnum):
     DATA = 2
     STATUS = 3
     SEALED = 4
+    SEGMENT = 5
+    REPAIR = 6
     LISTING = 7  # this and all above are packets; 8 + n is a picture in scheme n
     PICTURE = 8
 
 
+def _version_of(kind: int) -> int:
+    return 2 if kind in (Kind.SEGMENT, Kind.REPAIR) else 1
+
+
 def lead(kind: int) -> bytes:
-    return bytes([MAGIC, VERSION << 4 | kind])
+    return bytes([MAGIC, _version_of(kind) << 4 | kind])
 
 
 def frame(kind: int, body: bytes) -> bytes:
@@ -33,8 +41,10 @@ def kind_of(datagram: bytes) -> int:
     if len(datagram) < FRAME_BYTES or datagram[0] != MAGIC:
         raise FormatError("not a Stillwire datagram")
     version, kind = divmod(datagram[1], 16)
-    if version != VERSION and kind != Kind.NOTICE:
+    if version > VERSION and kind != Kind.NOTICE:
         raise VersionError(f"wire version {version}, but this release speaks version {VERSION}")
+    if version != _version_of(kind) and kind != Kind.NOTICE:
+        raise FormatError("a kind of datagram that its version does not have")
     return kind
 
 
@@ -47,3 +57,10 @@ def unframe(datagram: bytes) -> tuple[int, bytes]:
     if not is_intact(datagram):
         raise FormatError("a damaged datagram")
     return kind_of(datagram), datagram[2:-4]
+
+
+def read_token(cursor: Cursor) -> bytes:
+    token = cursor.take(cursor.byte())
+    if len(token) > TOKEN_BYTES:
+        raise FormatError("a token is too long")
+    return token

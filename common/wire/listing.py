@@ -10,6 +10,7 @@ from ..protection.erasure import MAX_SHORT, Level, payload_room, width_for, widt
 from ..spec import MAX_PACKETS
 from .frame import Kind
 from .packet import CodedPicture, Received
+from .stream import PartialStream
 
 _MAX_LISTING_BYTES = 256 << 20
 
@@ -21,18 +22,24 @@ class Entry:
     modified: int  # seconds since 1970
 
 
-def code_listing(entries: list[Entry], datagram_bytes: int, over_tcp: bool) -> CodedPicture:
+def listing_bytes(entries: list[Entry]) -> bytes:
     rows = (sized(text_bytes(entry.name)) + varint(entry.size_bytes, entry.modified) for entry in entries)
-    data = sized(zlib.compress(b"".join(rows)))
+    return sized(zlib.compress(b"".join(rows)))
+
+
+def code_listing(entries: list[Entry], datagram_bytes: int, over_tcp: bool) -> CodedPicture:
+    data = listing_bytes(entries)
     if over_tcp:
         return CodedPicture(Kind.LISTING, (), b"", 0, data)
     count = -(-len(data) // width_within(MAX_SHORT + 1, payload_room(datagram_bytes, MAX_PACKETS)))
     return CodedPicture(Kind.LISTING, (Level(count, width_for(count, len(data))),), data, count)
 
 
-def read_listing(received: Received | None, prefix: bytes) -> list[Entry]:
+def read_listing(received: Received | PartialStream | None, prefix: bytes) -> list[Entry]:
     data = prefix
-    if received:
+    if isinstance(received, PartialStream):
+        data = bytes(received.data)
+    elif received:
         source, known = received.identity.first.recover(received.payloads, 0)
         if received.identity.kind != Kind.LISTING or not known.all():
             raise FormatError("the sender's listing is damaged")

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from ..binary import Cursor, bytes_text, sized, text_bytes, varint
 from ..errors import FormatError
 from ..spec import Spec
-from .frame import FRAME_BYTES, MAGIC, VERSION, Kind, frame, unframe
+from .frame import FRAME_BYTES, MAGIC, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
+from .segments import Acknowledgement, Piece
 
-TOKEN_BYTES = 12
+TOKEN_LIFETIME = 24 * 3600
 TRANSFER_BYTES = 8
 ENVELOPE_BYTES = FRAME_BYTES + TRANSFER_BYTES + 4 + 1 + TOKEN_BYTES  # what Data adds to a packet, at most
 REQUEST_BYTES = 60  # a request without its query, in all but very long transfers
@@ -54,6 +55,8 @@ def name_digest(name: str) -> str:
 class Flag(enum.IntFlag):
     DONE = 1  # the transfer is over
     UNLESS = 2  # the client already has `picture_id`, and wants only something else
+    IN_ORDER = 4  # send the stream in order, not as packets
+    STORED = 8  # `picture_id` is from an earlier visit, so it is the current picture that is wanted
 
 
 class Request(NamedTuple):
@@ -72,14 +75,18 @@ class Request(NamedTuple):
     missing: int = 0
     loss_hint: int = 0  # per cent, plus one
     idle: float = 0.0  # seconds since the highest sequence number came
-    gap: float = 0.0  # seconds between datagrams that were sent back to back; 0 if unknown
+    gap: float = 0.0  # seconds that the link takes over a full datagram; 0 if unknown
     rtt: float = 0.0
+    acknowledgement: Acknowledgement | None = None  # None from a version 1 client
 
     def to_bytes(self, padded_to: int = 0) -> bytes:
         times = (min(round(t * _MICROSECONDS), _MAX_NUMBER) for t in (self.idle, self.gap, self.rtt))
         counts = (self.start, self.reached, self.lost, self.received, self.missing, self.loss_hint)
         body = self.transfer + self.picture_id.to_bytes(4) + varint(self.serial, self.flags, *counts, *times)
-        return frame(Kind.REQUEST, (body + sized(self.token) + sized(self.query)).ljust(padded_to - FRAME_BYTES, b"\0"))
+        body += (
+            sized(self.token) + sized(self.query) + (self.acknowledgement.to_bytes() if self.acknowledgement else b"")
+        )
+        return frame(Kind.REQUEST, body.ljust(padded_to - FRAME_BYTES, b"\0"))
 
 
 class Data(NamedTuple):
@@ -99,8 +106,9 @@ class Code(enum.IntEnum):
     TOKEN = 0  # value 1: the picture is not ready, so no packets answer padded requests
     CODING = 1  # value 1: it will take long enough for a thumbnail to be worth asking for
     SENDING = 2  # value: the next sequence number, or over TCP the prefix's length
-    SENT = 3  # value: how many packets the single shot had
+    SENT = 3  # nothing is left to send. Value: how many packets a single shot had
     UNCHANGED = 4
+    WAITING = 5  # nothing new, but it will be sent when there is
     NOT_FOUND = 16  # this and all above are refusals
     BAD_PICTURE = 17
     BAD_REQUEST = 18
@@ -150,15 +158,17 @@ def parse_notice(datagram: bytes) -> Notice | None:
     return None
 
 
-def parse_message(datagram: bytes) -> Request | Data | Status:
+def parse_message(datagram: bytes) -> Request | Data | Piece | Status:
     kind, body = unframe(datagram)
+    if kind in (Kind.SEGMENT, Kind.REPAIR):
+        return Piece.parse(kind, body)
     cursor = Cursor(body)
     transfer, word = cursor.take(TRANSFER_BYTES), int.from_bytes(cursor.take(4))
     if kind == Kind.DATA:
-        return Data(transfer, word, _token(cursor), body[cursor.position :])
+        return Data(transfer, word, read_token(cursor), body[cursor.position :])
     if kind == Kind.STATUS:
         serial, code, value = cursor.varint(), cursor.varint(), cursor.varint()
-        return Status(transfer, serial, code, word, value, _token(cursor), bytes_text(cursor.rest()))
+        return Status(transfer, serial, code, word, value, read_token(cursor), bytes_text(cursor.rest()))
     if kind != Kind.REQUEST:
         raise FormatError("not a message")
     numbers = [cursor.varint() for _ in range(11)]
@@ -166,14 +176,6 @@ def parse_message(datagram: bytes) -> Request | Data | Status:
         raise FormatError("a request with impossible numbers")
     serial, flags, start, reached, lost, received, missing, hint = numbers[:8]
     idle, gap, rtt = (number / _MICROSECONDS for number in numbers[8:])
-    token, query = _token(cursor), cursor.sized()
-    return Request(
-        transfer, serial, token, query, flags, word, start, reached, lost, received, missing, hint, idle, gap, rtt
-    )
-
-
-def _token(cursor: Cursor) -> bytes:
-    token = cursor.take(cursor.byte())
-    if len(token) > TOKEN_BYTES:
-        raise FormatError("a token is too long")
-    return token
+    token, query, acknowledgement = read_token(cursor), cursor.sized(), Acknowledgement.read(cursor)
+    counts = start, reached, lost, received, missing, hint
+    return Request(transfer, serial, token, query, flags, word, *counts, idle, gap, rtt, acknowledgement)

@@ -11,7 +11,7 @@ import numpy as np
 from ..binary import Cursor, varint
 from ..errors import FormatError, VersionError
 from ..protection.erasure import MAX_SHORT, Level, Tally, grain
-from ..protection.reed_solomon import FIELD_SIZE
+from ..protection.galois import FIELD_SIZE
 from ..spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MAX_PACKETS, SCHEME_OPTIONS
 from .frame import Kind, frame, unframe
 
@@ -30,6 +30,11 @@ class Packet(NamedTuple):
     identity: Identity
     number: int
     payload: bytes
+
+    def to_bytes(self) -> bytes:
+        kind, picture_id, needed, first, _ = self.identity
+        sizes = varint(needed, first.source_count, first.width // 2)
+        return frame(kind, picture_id.to_bytes(4) + self.number.to_bytes(3) + sizes + self.payload)
 
 
 def parse_packet(datagram: bytes) -> Packet:
@@ -79,15 +84,9 @@ class CodedPicture:
         for level in self.levels:
             columns.append(level.symbols(self.stream[at : at + level.capacity], start, stop))
             at += level.capacity
-        first = self.levels[0]
-        sizes, picture = (
-            varint(self.needed, first.source_count, first.width // 2),
-            self.picture_id.to_bytes(4),
-        )
-        return [
-            frame(self.kind, picture + number.to_bytes(3) + sizes + row.tobytes())
-            for number, row in enumerate(np.hstack(columns), start)
-        ]
+        rows = np.hstack(columns)
+        identity = Identity(self.kind, self.picture_id, self.needed, self.levels[0], rows.shape[1])
+        return [Packet(identity, number, row.tobytes()).to_bytes() for number, row in enumerate(rows, start)]
 
 
 class Received:
@@ -96,7 +95,8 @@ class Received:
     def __init__(self, identity: Identity) -> None:
         self.identity = identity
         self.payloads: dict[int, bytes] = {}
-        self._tally = Tally(Level(identity.needed, identity.payload_bytes))
+        self._tallies = [Tally(identity.needed, Level(identity.needed, identity.payload_bytes).blocks)]
+        self._all_splits = False
 
     def add(self, packet: Packet) -> bool:
         """Whether it was new. Past what any decoder could need, packets are not kept."""
@@ -105,13 +105,18 @@ class Received:
         if number in self.payloads or (number >= needed and len(self.payloads) > 2 * needed + 64):
             return False
         self.payloads[number] = packet.payload
-        self._tally.add(number)
+        for tally in self._tallies:
+            tally.add(number)
         return True
 
     @property
     def missing(self) -> int:
         """How many more packets should complete the picture."""
-        return self._tally.missing
+        if not self._tallies[0].missing and not self._all_splits:
+            # A level narrower than the payload may have fewer RaptorQ blocks, and only the stream says how many.
+            self._all_splits = True
+            self._tallies += [Tally(self.identity.needed, n, self.payloads) for n in range(1, self._tallies[0].blocks)]
+        return max(tally.missing for tally in self._tallies)
 
     @property
     def size(self) -> int:

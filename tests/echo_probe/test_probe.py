@@ -15,12 +15,16 @@ import pytest
 from namespace import needs_namespace
 from PIL import Image
 
+from stillwire import FormatError
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import read_recording
 from stillwire.echo_probe import patterns
 from stillwire.echo_probe.analysis import loss_interval
+from stillwire.echo_probe.link_rate import packet_seconds
+from stillwire.echo_probe.packet_log import PacketLog
 from stillwire.echo_probe.server import Guard
 from stillwire.echo_probe.udp import connected, probe_udp
+from stillwire.relay import Relay
 
 
 @contextmanager
@@ -120,6 +124,44 @@ def test_the_interval_covers_the_true_rate_even_with_bursts(burst):
     assert 0.92 < sum(low <= 0.2 <= high for low, high in intervals) / 300 < 0.995
 
 
+async def probe_through(spawn, echo, rtt, *flags, bit_rate=None):
+    async with Relay(int(echo.split(":")[1]), Channel(0), rtt, bit_rate=bit_rate) as relay:
+        probing = spawn("probe", f"127.0.0.1:{relay.port}", "--json", *flags)
+        return await probing.ended(), json.load(probing.stdout), probing.messages
+
+
+async def test_a_slow_link_is_measured_and_not_overloaded(spawn, echo):
+    status, result, _ = await probe_through(spawn, echo, 0.2, "--count", "6", bit_rate=32_000)
+    assert (status, result["loss"], result["own_queue"], result["advice"]["loss"]) == (0, 0, False, 0)
+    assert result["link_bit_rate"] == pytest.approx(32_000 * 540 / 512, rel=0.25)  # the relay counts no IP headers
+
+
+async def test_loss_in_the_probes_own_queue_is_named_and_not_advised(spawn, echo, tmp_path):
+    flags = ("--rate", "50", "--count", "25", "--timeout", "1", "-o", tmp_path / "route")
+    _, result, messages = await probe_through(spawn, echo, 0.1, *flags, bit_rate=32_000)
+    assert result["own_queue"] and result["late"] == result["lost"] > 10 and result["advice"]["loss"] is None
+    assert "the probe's own" in messages and result["advice"]["probe_rate"] == pytest.approx(3.1, rel=0.25)
+    with pytest.raises(FormatError, match="overloaded"):
+        read_recording(tmp_path / "route")
+
+
+@pytest.mark.parametrize("flags", [(), ("--rate", "50")])
+async def test_a_long_round_trip_is_waited_for(spawn, echo, flags):
+    status, result, messages = await probe_through(spawn, echo, 3, "--count", "5", *flags)
+    assert (status, result["received"], messages) == (0, 5, "")
+
+
+@pytest.mark.parametrize(("loss", "jitter"), [(0.9, 0), (0.3, 0.05), (0.05, 0.5)])
+def test_loss_and_jitter_are_not_taken_for_a_slow_link(loss, jitter):
+    for seed in range(30):
+        rng, packets = random.Random(seed), PacketLog(64, 5)
+        for number in range(100):
+            packets.on_sent(number / 50, number / 50)
+            if rng.random() > loss:
+                packets.on_echo(packets.payload(number), number / 50 + 0.1 + jitter * rng.random())
+        assert packet_seconds(packets) is None
+
+
 def test_the_image_pattern_is_bursts_of_sixteen():
     times = [patterns.image_like(64, 512).departure(number) for number in range(64)]
     assert times == [gap for gap in (0, 0.02, 0.04, 0.06) for _ in range(16)]
@@ -159,7 +201,7 @@ def test_sweep_rounds_and_tcp(cli, echo):
 def test_ctrl_c_still_reports(spawn):
     seen = threading.Event()
     with scripted_echo(lambda number, datagram: [datagram] * (number < 20 or not seen.set())) as address:
-        process = spawn("probe", address, "--count", "100000", "--json")
+        process = spawn("probe", address, "--count", "100000", "--rate", "50", "--json")
         assert seen.wait(60)
         process.send_signal(signal.SIGINT)
         result = json.loads(process.stdout.read())
@@ -218,7 +260,7 @@ sys.path.append("echo_probe")
 from test_probe import scripted_echo
 subprocess.run("ip link set lo up".split(), check=True)
 with scripted_echo(lambda number, datagram: [datagram] * (number % 10 != 9)) as address:
-    flags = "--count 60 --timeout 0.3 --tcp-in-udp --json".split()
+    flags = "--count 60 --rate 50 --timeout 0.3 --tcp-in-udp --json".split()
     subprocess.run([sys.executable, "-m", "stillwire", "probe", address, *flags], check=True)
 subprocess.run("ip -brief link".split(), check=True)
 """

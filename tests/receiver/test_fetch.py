@@ -134,10 +134,11 @@ async def test_packet_size_bounds_every_datagram(folder, tmp_path, size):
     sizes = []
     async with stillwire.Sender(folder, port=0, key_file=key) as sender, Relay(sender.port, Channel(0)) as relay:
         relay.drop = lambda datagram, upward: sizes.append(len(datagram))
-        assert (await fetch(relay, name, packet_size=size, key_file=key)).complete
+        assert (await fetch(relay, name, packet_size=size, key_file=key, bpp=2)).complete
+        assert (await fetch(relay, name, packet_size=size, key_file=key, repair=False, bpp=2)).complete
         with pytest.raises(stillwire.NotFoundError):
             await fetch(relay, name[1:], packet_size=size, key_file=key)
-    assert max(sizes) == size
+    assert 0.8 * size < max(sizes) <= size
 
 
 async def test_it_steps_down_when_large_datagrams_vanish(sender):
@@ -363,10 +364,10 @@ async def test_junk_is_counted_and_another_version_is_told_ours(sender):
             b"hello",
             b"\x57\x11" + bytes(50),
             Notice(0, bytes(8)).to_bytes(),
-            future := b"\x57\x21" + os.urandom(50),
+            future := b"\x57\x31" + os.urandom(50),
         ):
             udp.send(junk)
-        assert await loop.sock_recv(udp, 100) == b"\x57\x10\x00" + future[2:10]
+        assert await loop.sock_recv(udp, 100) == b"\x57\x20\x00" + future[2:10]
     assert sender._daemon.core.counts["junk_datagrams"] == 5
     assert (await fetch(sender)).complete
 
@@ -374,10 +375,10 @@ async def test_junk_is_counted_and_another_version_is_told_ours(sender):
 async def test_a_sender_of_another_version_is_named():
     class Future(asyncio.DatagramProtocol):
         def datagram_received(self, data, address):
-            transport.sendto(Notice(Problem.VERSION, echo_of(data), 2).to_bytes(), address)
+            transport.sendto(Notice(Problem.VERSION, echo_of(data), 3).to_bytes(), address)
 
     transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(Future, ("127.0.0.1", 0))
-    with pytest.raises(stillwire.FormatError, match="speaks wire version 2"):
+    with pytest.raises(stillwire.FormatError, match="speaks wire version 3"):
         await stillwire.fetch(f"127.0.0.1:{transport.get_extra_info('sockname')[1]}/a.png")
     transport.close()
 

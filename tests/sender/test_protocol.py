@@ -11,8 +11,10 @@ from virtual_link import OnePicture, World
 from stillwire.common.spec import Spec
 from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.keys import KeyMismatch, Opener, Role, Sealer
-from stillwire.common.wire.messages import Code, Data, Query, Request, Status, Want, parse_message
-from stillwire.sender.tokens import LIFETIME, Tokens
+from stillwire.common.wire.messages import TOKEN_LIFETIME, Code, Data, Flag, Query, Request, Status, Want, parse_message
+from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
+from stillwire.sender import first_flights
+from stillwire.sender.tokens import RENEWAL_AGE, Tokens
 
 KEY = bytes(range(32))
 QUERY = Query(Want.PICTURE, "a.png", Spec()).to_bytes()
@@ -21,20 +23,23 @@ QUERY = Query(Want.PICTURE, "a.png", Spec()).to_bytes()
 def completed(world, until=120.0):
     download = world.fetch()
     seconds = world.run(until)
-    assert download.finished and not download.error and world.source.matches(download.received)
+    assert download.finished and not download.error and world.source.matches(download)
     return seconds
 
 
 def data_times(world):
-    return [when for when, datagram in world.sent if isinstance(parse_message(datagram), Data)]
+    return [when for when, datagram in world.sent if isinstance(parse_message(datagram), Data | Piece)]
 
 
 @pytest.mark.parametrize("loss", [0, 0.2, 0.5])
 @pytest.mark.parametrize("key", [None, KEY])
-def test_transfers_complete_through_loss_reordering_and_duplicates(loss, key):
+@pytest.mark.parametrize("in_order", [True, False])
+def test_transfers_complete_through_loss_reordering_and_duplicates(loss, key, in_order):
     source = OnePicture(30_000, Spec(), key)
     for seed in range(25):
-        world = World(loss=loss, burst=2, jitter=0.03, duplicates=0.1, seed=seed, key=key, source=source)
+        world = World(
+            loss=loss, burst=2, jitter=0.03, duplicates=0.1, seed=seed, key=key, source=source, in_order=in_order
+        )
         assert completed(world) < 15
         assert not world.core.transfers
 
@@ -49,11 +54,12 @@ def test_no_single_loss_costs_a_timeout():
         assert completed(world) < usual + 0.12
 
 
-def test_the_first_round_trip_brings_the_preview_level():
+def test_the_first_round_trip_brings_the_start_of_the_stream():
     world = World(rtt=0.3)
     download = world.fetch()
     world.run(until=0.32)
-    assert len(download.received.payloads) >= 2 * download.received.identity.first.source_count
+    ((start, end),) = download.assembly.stream.known
+    assert start == 0 and end > 1200
 
 
 @pytest.mark.parametrize("pacing", ["adaptive", "fixed"])
@@ -77,7 +83,7 @@ def test_fixed_pacing_stays_and_adaptive_speeds_up():
     fixed, adaptive = (
         completed(World(size=3_000_000, rtt=0.01, bit_rate=2e8, pacing=p)) for p in ("fixed", "adaptive")
     )
-    assert fixed > 3.4
+    assert fixed > 3_000_000 / 1200 / 16 * 0.020
     assert adaptive < fixed / 8
 
 
@@ -157,8 +163,10 @@ def test_a_changed_picture_is_never_mixed_with_the_old():
     assert completed(world) > 1.4
 
 
-def test_a_transfer_outlives_its_token():
-    assert completed(World(size=450_000, bit_rate=1e4, queue=20), until=1000) > LIFETIME
+def test_a_token_in_use_is_renewed():
+    world = World(size=600_000, bit_rate=1200, queue=20)
+    assert completed(world, until=10_000) > RENEWAL_AGE
+    assert len({message.token for message in map(parse_message, world.requests[20:])}) == 2
 
 
 @pytest.mark.parametrize("start", [0, 0.4])
@@ -181,31 +189,40 @@ def test_a_single_shot_sends_each_packet_once_and_counts_losses():
 
 
 @pytest.mark.parametrize("key", [None, KEY])
-def test_an_unvalidated_address_gets_at_most_three_times_its_bytes_and_leaves_no_trace(key):
+def test_an_unvalidated_address_gets_at_most_three_times_its_bytes_and_is_soon_forgotten(key, monkeypatch):
+    monkeypatch.setattr(first_flights, "MAX_REMEMBERED", 50)
     world, rng, sealer, best = World(key=key), random.Random(0), Sealer(key, Role.CLIENT), 0
-    stolen = Tokens(b"secret", lambda: 1000).issue(("192.0.2.2", 5000))
+    stolen = Tokens(b"secret", clock=lambda: 1000).issue(("192.0.2.2", 5000))
     for number in range(600):
-        request = Request(
-            rng.randbytes(8), 1, rng.choice([b"", b"", stolen, rng.randbytes(12)]), rng.choice([QUERY, QUERY, b""])
-        )
-        datagram = sealer.seal(request.to_bytes(rng.choice([0, 400, 1100, 1200 - sealer.overhead, 1400])))
-        datagram = rng.choice([datagram, datagram, datagram[:1] + b"\x21" + datagram[2:], datagram[:20]])
+        transfer, sent = rng.randbytes(8), 0
+        kind = rng.choice([{}, {"flags": Flag.IN_ORDER, "acknowledgement": Acknowledgement()}])
         world.sent.clear()
-        world.core.receive(datagram, Peer(("192.0.2.1", 5000)), number / 100)
-        assert world.core.poll(number / 100) is None
-        best = max(best, sum(len(answer) for _, answer in world.sent) / len(datagram))
+        for serial in rng.sample(range(1, 12), 3):
+            token, query = rng.choice([b"", b"", stolen, rng.randbytes(12)]), rng.choice([QUERY, QUERY, b""])
+            request = Request(transfer, serial, token, query, **kind)
+            datagram = sealer.seal(request.to_bytes(rng.choice([0, 400, 1100, 1200 - sealer.overhead, 1400])))
+            datagram = rng.choice([datagram, datagram, datagram[:1] + b"\x31" + datagram[2:], datagram[:20]])
+            world.core.receive(datagram, Peer(("192.0.2.1", 5000)), number / 100)
+            sent += len(datagram)
+            best = max(best, sum(len(answer) for _, answer in world.sent) / sent)
+        answers = len(world.sent)
+        world.core.poll(number / 100 + 0.005)
+        assert len(world.sent) == answers and len(world.core.first_flights) <= 50
     assert 2.9 < best <= 3
     assert not world.core.transfers and not world.core.admission.transfers
+    assert world.core.poll(100) is None
 
 
-def test_tokens_are_bound_to_address_time_and_secret():
+@pytest.mark.parametrize("by_port", [False, True])
+def test_tokens_are_bound_to_host_time_and_secret_and_behind_a_proxy_to_the_port(by_port):
     now = [1000.0]
-    tokens, address = Tokens(b"secret", lambda: now[0]), ("192.0.2.1", 5000)
+    tokens, address = Tokens(b"secret", by_port, lambda: now[0]), ("192.0.2.1", 5000)
     token = tokens.issue(address)
     assert tokens.age(token, address) == 0
-    assert tokens.age(token, ("192.0.2.1", 5001)) is None
-    assert Tokens(b"other", lambda: now[0]).age(token, address) is None
-    now[0] += LIFETIME + 1
+    assert tokens.age(token, ("192.0.2.2", 5000)) is None
+    assert tokens.age(token, ("192.0.2.1", 5001)) == (None if by_port else 0)
+    assert Tokens(b"other", by_port, lambda: now[0]).age(token, address) is None
+    now[0] += TOKEN_LIFETIME + 1
     assert tokens.age(token, address) is None
 
 
@@ -230,8 +247,8 @@ def test_with_a_key_replays_and_forgeries_change_nothing():
     attacked = World(key=KEY)
 
     def forge():
-        (transfer,) = attacked.downloads
-        refusal = Status(transfer, 1, Code.NOT_FOUND).to_bytes()
+        (download,) = attacked.downloads.values()
+        refusal = Status(download.id, 1, Code.NOT_FOUND).to_bytes()
         old = [datagram for _, datagram in attacked.sent]
         damaged = [datagram[:-1] + bytes([datagram[-1] ^ 1]) for datagram in old]
         for datagram in (
@@ -275,14 +292,16 @@ def test_past_a_limit_the_refusal_is_quick_and_others_are_served(limit, words):
     (refused,) = [download for download in downloads if download.error]
     assert words in str(refused.error)
     assert world.finished_at[refused.id] < 0.25
-    assert sum(not download.error and not download.received.missing for download in downloads) == 2
+    assert sum(not download.error and download.assembly.complete for download in downloads) == 2
 
 
-def test_a_sender_that_never_completes_is_given_up_on():
-    world = World(size=5000)
-    download, packet = world.fetch(), world.source.prepared.packet(0)
+@pytest.mark.parametrize("in_order", [True, False])
+def test_a_sender_that_never_completes_is_given_up_on(in_order):
+    world = World(size=5000, in_order=in_order)
+    download, packet = world.fetch(), world.source.packets.packet(0)
     for sequence in range(5000):
-        download.receive(Data(download.id, sequence, b"", packet), 0, 0)
+        segment = Piece(download.id, sequence, 7, 0, b"start", info=StreamInfo(5000))
+        download.receive(segment if in_order else Data(download.id, sequence, b"", packet), 1200, 0, 0)
     assert "never add up" in str(download.error)
     assert download.packets_received < 2000
     assert world.run() == math.inf

@@ -15,6 +15,7 @@ from stillwire.common.protection.erasure import Level, Tally, grain, payload_roo
 from stillwire.common.protection.ladder import ladder
 from stillwire.common.protection.planner import Planner, arrival_chances, capacity
 from stillwire.common.protection.traces import fitted_channel
+from stillwire.common.wire.packet import Identity, Packet, Received
 
 
 def recovered(level, data, numbers):
@@ -32,7 +33,7 @@ def test_any_k_short_symbols_recover_all(count, words, rng):
 
 @pytest.mark.parametrize("level", [Level(65, 8), Level(500, 1152), Level(33_000, 8), Level(3700, 1152)])
 def test_long_levels_recover_when_the_tally_says_so(level):
-    rng, tally, numbers = random.Random(0), Tally(level), []
+    rng, tally, numbers = random.Random(0), Tally(level.source_count, level.blocks), []
     data = rng.randbytes(level.capacity)
     for number in itertools.count():
         if rng.random() > 0.4:
@@ -97,3 +98,19 @@ def test_a_ladder_holds_its_stream(size, datagram, preview):
     assert capacity(levels) >= size
     assert sum(level.width for level in levels) <= datagram - 16
     assert all(width % grain(count) == 0 for count, width in levels)
+
+
+def test_a_picture_is_whole_only_when_its_last_level_can_be_recovered():
+    """Its payloads come to three RaptorQ blocks, but its last level, being narrower, to two."""
+    levels = ladder(8_300_000, 1169, 120)
+    last, width = levels[-1], sum(level.width for level in levels)
+    assert (Level(last.source_count, width).blocks, last.blocks) == (3, 2)
+    for seed in range(20):
+        rng, received = random.Random(seed), Received(Identity(8, 1, last.source_count, levels[0], width))
+        for number in itertools.takewhile(lambda _, received=received: received.missing, itertools.count()):
+            if rng.random() > 0.1:
+                received.add(Packet(received.identity, number, b""))
+        for block in range(2):
+            assert (
+                sum(number % 2 == block for number in received.payloads) >= len(range(block, last.source_count, 2)) + 2
+            )

@@ -117,8 +117,8 @@ def test_a_probe_result():
 
 
 def test_later_versions_are_named_not_misread(cli):
-    body = b"\x57\x28" + WIRE["packet"][2:-4]
-    with pytest.raises(stillwire.FormatError, match="wire version 2"):
+    body = b"\x57\x38" + WIRE["packet"][2:-4]
+    with pytest.raises(stillwire.FormatError, match="wire version 3"):
         stillwire.decode([body + zlib.crc32(body).to_bytes(4)])
     Path("later").write_bytes(b"".join(b"S\x02" + each[2:] for each in frames("layered-v1.swp")))
     assert "format version 2" in cli("decode", "later")[2]

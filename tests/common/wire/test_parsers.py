@@ -16,11 +16,21 @@ from stillwire.common.spec import Spec
 from stillwire.common.wire.frame import Kind, frame
 from stillwire.common.wire.messages import Data, Query, Request, Status, Want, parse_message
 from stillwire.common.wire.packet_file import PacketReader
+from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 
 SEEDS = parser_targets.seeds()
 EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 2), st.binary(max_size=2)), min_size=1, max_size=4)
 NUMBERS = st.integers(0, 2**32 - 1)
 IDS, TOKENS = st.binary(min_size=8, max_size=8), st.binary(max_size=12)
+SMALL, RISING = st.integers(0, 2**31 - 1), st.lists(NUMBERS, max_size=8, unique=True).map(sorted)
+ACKNOWLEDGEMENTS = st.builds(
+    lambda settled, edges, sizes: Acknowledgement(
+        settled, 2**32, tuple(zip(edges[::2], edges[1::2], strict=False)), tuple(sizes)
+    ),
+    SMALL,
+    RISING,
+    RISING,
+)
 
 
 @pytest.mark.parametrize("target", SEEDS, ids=lambda target: target.__name__)
@@ -42,7 +52,26 @@ def test_the_seeds_reach_through_each_parser(target):
 
 @given(
     st.one_of(
-        st.builds(Request, IDS, NUMBERS, TOKENS, st.binary(), *[NUMBERS] * 8, *[st.sampled_from((0, 0.25, 7))] * 3),
+        st.builds(
+            Request,
+            IDS,
+            NUMBERS,
+            TOKENS,
+            st.binary(),
+            *[NUMBERS] * 8,
+            *[st.sampled_from((0, 0.25, 7))] * 3,
+            st.none() | ACKNOWLEDGEMENTS,
+        ),
+        st.builds(
+            Piece,
+            IDS,
+            SMALL,
+            NUMBERS,
+            NUMBERS,
+            st.binary(),
+            st.integers(0, 64),
+            st.builds(StreamInfo, st.integers(1, 2**28), NUMBERS, NUMBERS, TOKENS),
+        ),
         st.builds(Data, IDS, NUMBERS, TOKENS, st.binary()),
         st.builds(Status, IDS, NUMBERS, NUMBERS, NUMBERS, NUMBERS, TOKENS, st.text()),
     )
