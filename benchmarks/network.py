@@ -88,6 +88,10 @@ class Link:
         """
         return Counter(self._ask("counts"))
 
+    def peek(self):
+        """The counts, without starting them again."""
+        return Counter(self._ask("peek"))
+
     def reset(self, seed):
         """Empty, with no counts, and with these losses to come."""
         self._ask(f"reset {seed}")

@@ -61,8 +61,10 @@ class Cursor:
         return value
 
     def varint(self) -> int:
-        value = 0
-        for shift in range(0, 56, 7):
+        if (value := self.byte()) < 0x80:
+            return value
+        value &= 0x7F
+        for shift in range(7, 56, 7):
             byte = self.byte()
             value |= (byte & 0x7F) << shift
             if byte < 0x80:

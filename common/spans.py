@@ -10,7 +10,9 @@ _START, _END = itemgetter(0), itemgetter(1)
 
 
 def add(spans: Spans, start: int, end: int) -> None:
-    if start < end:
+    if start < end and spans and spans[-1][1] == start:  # the usual case, in a stream that goes in order
+        spans[-1] = (spans[-1][0], end)
+    elif start < end:
         first, last = bisect_left(spans, start, key=_END), bisect_right(spans, end, key=_START)
         spans[first:last] = [
             (min(start, spans[first][0]), max(end, spans[last - 1][1])) if first < last else (start, end)
@@ -18,6 +20,9 @@ def add(spans: Spans, start: int, end: int) -> None:
 
 
 def remove(spans: Spans, start: int, end: int) -> None:
+    if spans and spans[0][0] == start < end < spans[0][1]:  # likewise
+        spans[0] = (end, spans[0][1])
+        return
     first, last = bisect_right(spans, start, key=_END), bisect_left(spans, end, key=_START)
     if start < end and first < last:
         spans[first:last] = [(a, b) for a, b in ((spans[first][0], start), (end, spans[last - 1][1])) if a < b]

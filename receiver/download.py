@@ -100,6 +100,14 @@ class Download:
         return self.received or (self.assembly.stream if self.assembly else None)
 
     @property
+    def seconds_to_go(self) -> float:
+        """If nothing is lost. Infinite while that is unknown, or while the sender waits for its token."""
+        last, stream = self._last[0], self.assembly.stream if self.assembly else None
+        if not stream or not isinstance(last, Piece) or (last.info and last.info.token):
+            return math.inf
+        return self.route.seconds_for(stream.missing) or math.inf
+
+    @property
     def packets_received(self) -> int:
         return len(self.arrivals.seen)
 

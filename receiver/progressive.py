@@ -43,6 +43,8 @@ class ProgressiveDecoder:
             await retrieval.changed.wait()
             while len(_previewing()) >= _MAX_PREVIEWS_AT_ONCE:
                 await asyncio.sleep(_BUSY_PAUSE)
+            if retrieval.downloads and retrieval.downloads[-1].seconds_to_go < _MIN_PAUSE:
+                await asyncio.sleep(_MIN_PAUSE)  # a preview now would only delay the final picture
             retrieval.changed.clear()
             if retrieval.downloads and retrieval.downloads[-1].finished and retrieval.mode == "udp":
                 continue  # the final picture is about to be decoded

@@ -11,7 +11,7 @@ from .route import Route
 
 _LOSSLESS_PACKETS, _LOSSY_PACKETS, _MOST_PACKETS = 8, 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
-_SILENT_PACKETS = 2.5
+_SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
 _OUTAGE_SECONDS = 30.0
 KEEP_ALIVE_SECONDS = 5.0
@@ -41,15 +41,19 @@ class ReportTimer:
         self._intervals.append(now - self._arrived_at)
         self._arrived_at, self._pause, self._least_pause = now, 0.0, 0.0
         self._unreported += size / self._packet_size
-        earliest = self._reported_at + max(_LEAST_SPACING, _SPACING_RTTS * self._route.rtt)
-        if hole_settles_at is not None:
-            self._lossy = True
-            self.hurry(max(hole_settles_at, earliest))
+        self._lossy |= hole_settles_at is not None
+        spacing = self._route.seconds_for(self._packet_size)
         if self._unreported > _MOST_PACKETS - 1:
             self.hurry(now)
-        elif self._unreported > (_LOSSY_PACKETS if self._lossy else _LOSSLESS_PACKETS) - 0.5:
-            self.hurry(max(now, earliest))
-        self.due = min(self._pressing_at, now + max(_LEAST_SPACING, self._silence))
+        elif 0 < spacing < _FAST_PACKET_SECONDS:  # the window is what shares such a link, and a late report shrinks it
+            self.hurry(now + max(_LEAST_SPACING, _LOSSY_PACKETS * spacing))
+        else:
+            earliest = self._reported_at + max(_LEAST_SPACING, _SPACING_RTTS * self._route.rtt)
+            if hole_settles_at is not None:
+                self.hurry(max(hole_settles_at, earliest))
+            if self._unreported > (_LOSSY_PACKETS if self._lossy else _LOSSLESS_PACKETS) - 0.5:
+                self.hurry(max(now, earliest))
+            self.due = min(self._pressing_at, now + max(_LEAST_SPACING, self._silence))
 
     def on_wait(self, idle: bool, now: float) -> None:
         """The sender will speak when it has something: soon, or if `idle`, at any time."""

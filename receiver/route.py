@@ -1,11 +1,13 @@
 """What a client knows of the way to one sender: what it remembers, corrected by what it measures. No I/O."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
 _SAMPLES, _FEW_SAMPLES = 32, 4
 _SAMPLE_SECONDS, _SAMPLE_RTTS = 10.0, 8
 _FASTEST, _TELLING_BYTES = 1e10, 60
+_ESTIMATE_SECONDS = 0.005
 _CONTRADICTION = 4  # times: a measurement this far from memory means another link
 _RTT_SLACK = 0.05
 _LOSS_MEMORY_PACKETS = 100
@@ -33,15 +35,11 @@ class Route:
         self.rate_is_rough = False  # measured on datagrams so small that jitter may be all that it shows
         self._measured_rate = 0.0
         self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)  # (when, rate)
-        self._timed = self._stale = False
+        self._timed, self._estimated_at = False, -math.inf
 
     @property
     def rate(self) -> float:
         """Never above one that the user declared."""
-        if self._stale:
-            # A pause only lengthens a spacing, and other traffic does too, so the faster samples are the link's.
-            rates = sorted((rate for _, rate in self._samples), reverse=True)
-            self._measured_rate, self._stale = rates[len(rates) // 6], False
         rate = self._measured_rate
         if len(self._samples) < _FEW_SAMPLES and (not rate or rate * _CONTRADICTION > self._assumed_rate):
             rate = max(rate, self._assumed_rate)
@@ -67,7 +65,10 @@ class Route:
         samples.append((now, size / max(seconds, size / _FASTEST)))
         while len(samples) > _FEW_SAMPLES and now - samples[0][0] > max(_SAMPLE_SECONDS, _SAMPLE_RTTS * self.rtt):
             samples.popleft()
-        self._stale = True
+        if len(samples) < _SAMPLES or now - self._estimated_at > _ESTIMATE_SECONDS:
+            # Pauses and other traffic only lengthen a spacing, so the faster samples are the link's.
+            rates = sorted((rate for _, rate in samples), reverse=True)
+            self._measured_rate, self._estimated_at = rates[len(rates) // 6], now
 
     def note_least_rate(self, datagram_bytes: int, seconds: float, now: float) -> None:
         """A datagram came this long after one that it did not leave with. Under heavy loss few pairs survive."""

@@ -21,7 +21,8 @@ from ..common.links.udp import BURST_PACKETS
 from .loss_probe import NOTABLE_LOSS, LossProbe
 from .rtt import RttEstimator
 
-BURST_INTERVAL = 0.020  # the thesis's pacing, at which a first contact starts
+BURST_INTERVAL = 0.020  # the thesis's pacing
+FIRST_CONTACT_BURST_INTERVAL = 0.010  # the least, while the link's rate rests on a few small packets
 
 MIN_WINDOW_PACKETS, MAX_INITIAL_WINDOW_PACKETS, MAX_WINDOW_PACKETS = 4, 128, 8192
 PIPE_GAIN = 1.5
@@ -30,7 +31,7 @@ SLOW_START_PACING_GAIN, PACING_GAIN = 2.0, 1.25
 SLOW_START_MAX_LOSS = 1 / 3
 EMPTY_QUEUE_GROWTH = 1 / 8
 LOSS_REDUCTION_FACTOR = 0.7  # Cubic's
-GROWTH_INTERVAL, MIN_GROWTH_PACKETS, MAX_GROWTH_PACKETS = 0.15, 0.6, 1.2  # Cubic too grows by time, not by rounds
+GROWTH_INTERVAL, MIN_GROWTH_PACKETS, MAX_GROWTH_PACKETS = 0.1, 0.6, 2.0  # Cubic too grows by time, not by rounds
 BLOATED_QUEUE_SECONDS, BLOAT_REDUCTION_FACTOR = 0.4, 7 / 8
 MIN_QUEUE_SECONDS, MIN_QUEUE_SHARE, MIN_QUEUE_PACKETS, JITTER_MARGIN = 0.005, 1 / 8, 3, 3
 SUDDEN_FALL_SHARE, SUDDEN_FALL_PACKETS = 1 / 12, 4
@@ -73,13 +74,13 @@ class CongestionController:
         self.rounds = 0
         initial_packets = min(BURST_PACKETS * (1 + self.rtt.smoothed / BURST_INTERVAL), MAX_INITIAL_WINDOW_PACKETS)
         self._window = initial_packets * packet_bytes
-        self._initial_rate = math.inf if known_route else BURST_PACKETS * packet_bytes / BURST_INTERVAL
+        self._initial_rate = math.inf if known_route else BURST_PACKETS * packet_bytes / FIRST_CONTACT_BURST_INTERVAL
         self._slow_start = True
         self._round = _Round(now)
         self._acked_packets, self._acked_at, self._loss_rate = 0, now, 0.0
         self._recovery_started_at = math.nextafter(now, -math.inf)  # a first flight is no part of the window
         self._queue_remembered_until, self._settled_at_round, self._peak_rtt = 0, SETTLING_ROUNDS, 0.0
-        self._loss_probe = LossProbe()
+        self._loss_probe, self._rtt_before_trial = LossProbe(), 0.0
 
     @property
     def congestion_window(self) -> float:
@@ -144,8 +145,13 @@ class CongestionController:
         if self.rounds >= self._queue_remembered_until or self._loss_probe.must_run:
             packets = self.congestion_window / self.packet_bytes
             verdict = self._loss_probe.observe(acked.packets, acked.lost_packets, packets, self.rtt.smoothed, now)
-            if verdict is not None:
-                self._enter_recovery(verdict * self.packet_bytes, now)
+            if verdict is None:
+                return
+            self._enter_recovery(verdict * self.packet_bytes, now)
+            if self._loss_probe.on_trial:
+                self._rtt_before_trial = self.rtt.minimum
+            else:  # if a queue drained meanwhile, it was no policer, and the window may grow until one shows again
+                self._slow_start = self._rtt_before_trial > (1 + MIN_QUEUE_SHARE) * self.rtt.minimum
 
     def _on_round_end(self, now: float) -> None:
         self._window = self.congestion_window

@@ -12,6 +12,7 @@ import logging
 import math
 from collections import Counter, OrderedDict
 from collections.abc import Callable
+from functools import partial
 
 from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
@@ -100,7 +101,9 @@ class SenderCore:
         if request.flags & Flag.DONE or request.transfer in self._ended:
             return
         may_start = not self.admission.draining and request.transfer not in self.transfers
-        for message in self.first_flights.answer(request, peer, size, self._tokens.issue(peer.address), may_start, now):
+        for message in self.first_flights.answer(
+            request, peer, size, partial(self._tokens.issue, peer.address), may_start, now
+        ):
             self._send(message, peer)
 
     def _continue(self, request: Request, peer: Peer, now: float) -> None:

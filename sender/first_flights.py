@@ -6,13 +6,13 @@ Invariants:
 """
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..common.rate_limit import Bucket
 from ..common.system.datagrams import Peer, SocketAddress
 from ..common.wire.messages import AMPLIFICATION, Code, Request, Status
-from .prepared import Source
+from .prepared import Prepared, Source
 from .settings import Settings
 from .transfer import Transfer
 
@@ -39,12 +39,12 @@ class FirstFlights:
         return len(self._accounts)
 
     def answer(
-        self, request: Request, peer: Peer, size: int, token: bytes, may_start: bool, now: float
+        self, request: Request, peer: Peer, size: int, issue_token: Callable[[], bytes], may_start: bool, now: float
     ) -> Iterator[bytes]:
         """The start of the picture if it is ready, or else just the token."""
         credit = AMPLIFICATION * size
         if not may_start or request.received or not self._budget.take(now):
-            if len(status := _token_status(request, token, False)) + self._seal_bytes <= credit:
+            if len(status := _token_status(request, issue_token(), False)) + self._seal_bytes <= credit:
                 yield status
             return
         account = self._account(request, peer, now)
@@ -53,9 +53,11 @@ class FirstFlights:
         is_repeat = size < _PAIR_BYTES // AMPLIFICATION and _ANSWERED_REQUESTS < request.serial < _IMPATIENT_REQUESTS
         if is_repeat and request.acknowledgement and not transfer.requests_lost:  # so the answers are only slow
             return
-        prepared = self._source.peek(transfer.demand, request)
+        prepared = (
+            transfer.outcome if isinstance(transfer.outcome, Prepared) else self._source.peek(transfer.demand, request)
+        )
         ready = bool(self._allowed and prepared and (prepared.stream or prepared.packets) and not prepared.single_shot)
-        answers = 0
+        answers, token = 0, issue_token()
         if prepared and ready:
             transfer.settle(prepared)
             for message in self._spend(account, request, token, now):
@@ -94,7 +96,11 @@ class FirstFlights:
         most = account.credit // 2 if transfer.demand.in_order and account.credit >= _PAIR_BYTES else account.credit
         # Once there is something to show, a scrap of credit is better saved than spent mostly on headers.
         while account.credit >= _PAIR_BYTES // 2 or not transfer.flight:
-            if not (message := transfer.next_message(now, token=token, most_bytes=most - self._seal_bytes)):
+            if not (
+                message := transfer.next_message(
+                    now, token=token, most_bytes=min(most - self._seal_bytes, transfer.message_bytes)
+                )
+            ):
                 return
             most = account.credit = account.credit - len(message) - self._seal_bytes
             yield message

@@ -69,11 +69,19 @@ class Pacer:
         rate = self._rate if controller.link_rate or self._fixed else 0.0
         silent = now - transfer.heard_at > transfer.silence_allowed(controller)
         # What would land after the client's deadline would only be paid for, and hold up its next fetch.
-        in_time = (transfer.seconds_left(now) - controller.rtt.minimum) * rate if rate else math.inf
+        in_time = (
+            (transfer.seconds_left(now) - controller.rtt.minimum) * rate
+            if rate and controller.rtt.measured
+            else math.inf
+        )
         for _ in range(min(packets, BURST_PACKETS - self._run_packets)):
             if not self._has_room():
                 break
-            most = round(min(max(in_time - transfer.overhead, 0), transfer.message_bytes))
+            most = (
+                transfer.message_bytes
+                if in_time >= transfer.packet_bytes
+                else max(0, round(in_time) - transfer.overhead)
+            )
             if silent or not (message := transfer.next_message(now, controller.rtt.minimum, rate, most_bytes=most)):
                 self._queued.discard(transfer)
                 if not silent and (marker := transfer.tail_marker(controller.packet_time)):

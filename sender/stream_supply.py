@@ -28,6 +28,7 @@ _SHORTEST_SEGMENT, _SEGMENT_SHARE, _QUICK_SECONDS = 160, 1 / 2, 0.1
 _LONGEST_SECONDS, _LONGEST_FLOOR = 6.0, 400  # but a packet's headers stay under an eighth of it
 _LEAST_WORTH_SENDING = 24
 
+_NEGLIGIBLE_RTT = 0.005  # no bet is worth saving this
 _TAIL_THRIFT = 0.68  # times the square root of a packet's share of the round trip: the least chance worth a bet
 _SHARE_THRIFT = 5  # raises that by so many times the packet's share of the stream
 _MAX_SURPLUS, _SURPLUS_FLOOR = 0.12, 2  # beyond the expected losses, where the client has said what to expect
@@ -82,23 +83,19 @@ class StreamSupply:
         self._unsure_blocks = sorted(self._packets_in, reverse=True)
 
     def take(self, turn: Turn) -> bytes | None:
-        may_bet = not turn.token and turn.most_bytes >= self._width + SEGMENT_OVERHEAD
-        block = None if not may_bet else self._early_bet(turn) if self._unsent else self._tail_bet(turn)
-        if block is not None:
-            return self._repair(turn, block)
+        if not turn.token and turn.rtt > _NEGLIGIBLE_RTT and turn.most_bytes >= self._width + SEGMENT_OVERHEAD:
+            block = self._early_bet(turn) if self._unsent else self._tail_bet(turn)
+            if block is not None:
+                return self._repair(turn, block)
         return self._segment(turn) if self._unsent else None
 
     def _early_bet(self, turn: Turn) -> int | None:
         """The bolder, the more of what has been sent is still in doubt."""
-        if not self._flying or self._unsent[0][0] < self._sent_until or self._sent_until % self._width:
+        if not 0 < self._sent_until <= min(self._block_bytes, self._unsent[0][0]) or self._sent_until % self._width:
             return None
         bytes_in_round_trip = turn.rate * turn.rtt
         tail_is_near = self._length - self._sent_until < _TAIL_IS_NEAR * bytes_in_round_trip
-        if (
-            bytes_in_round_trip < _EARLY_MIN_PACKETS * self._width
-            or tail_is_near
-            or self._sent_until > self._block_bytes
-        ):
+        if bytes_in_round_trip < _EARLY_MIN_PACKETS * self._width or tail_is_near or not self._flying:
             return None
         in_doubt = 1 - self._wanted[0][0] / self._sent_until
         boldness = _EARLY_BOLDNESS if self._report.loss_hint else _UNHINTED_BOLDNESS
@@ -141,7 +138,7 @@ class StreamSupply:
     def _segment(self, turn: Turn) -> bytes | None:
         start, end = self._unsent[0]
         end = min(end, (start // self._width + 1) * self._width)
-        if not turn.token:
+        if not turn.token and _QUICK_SECONDS * turn.rate < self._width:
             end = start + (end - start) // max(1, round((end - start) / self._segment_bytes(start, turn.rate)))
         if turn.token or turn.most_bytes < end - start + SEGMENT_OVERHEAD:
             room = turn.most_bytes - len(self._piece(turn, start, b""))

@@ -23,6 +23,8 @@ class Tokens:
 
     def age(self, token: bytes, address: SocketAddress) -> float | None:
         """None unless the token is good for this address."""
+        if not token:
+            return None
         age = self._clock() % (1 << 32) - int.from_bytes(token[:4])
         good = -_CLOCK_SKEW <= age <= TOKEN_LIFETIME and hmac.compare_digest(token, self._token(address, token[:4]))
         return age if good else None

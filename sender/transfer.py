@@ -131,7 +131,7 @@ class Transfer:
             back_to_back,
             serial,
             token,
-            min(most_bytes, self.message_bytes),
+            most_bytes,
         )
         if message := self.supply.take(turn):
             self.flight.append(InFlight(self.next_sequence, now, len(message) + self.overhead))

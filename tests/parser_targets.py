@@ -28,6 +28,9 @@ from stillwire.common.wire.listing import read_listing
 from stillwire.common.wire.messages import Query, Request, parse_message, parse_notice
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
 from stillwire.common.wire.packet_file import PacketReader
+from stillwire.common.wire.segments import Piece, StreamInfo
+from stillwire.receiver.part_file import parse_part
+from stillwire.receiver.route_memory import parse_route
 from stillwire.sender.tokens import Tokens
 
 GOLDEN = Path(__file__).parent / "golden"
@@ -63,6 +66,7 @@ def wire(data):
     else:
         download = world.fetch()
         download.poll(0)
+        download.receive(Piece(download.id, 0, 0xCAFE, 0, b"start", info=StreamInfo(6000)), 50, 0.05, 0.05)
         download.receive(message, len(datagram), 0.1, 0.1)
         download.poll(1)
 
@@ -82,6 +86,12 @@ def packets(data):
 
 def prefix(data):
     render(None, data, admit=_small_only)
+
+
+def stored(data):
+    parse_route(data, 1_800_000_000)
+    part, _ = parse_part(data)
+    render(part.stream, admit=_small_only)
 
 
 def codestream(data):
@@ -127,6 +137,7 @@ def typed_values(data):
 def seeds():
     """Valid inputs for each target, from the golden samples."""
     samples = json.loads((GOLDEN / "wire-v1.json").read_text())
+    newer = json.loads((GOLDEN / "wire-v2.json").read_text())
     files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
     pictures = []
     for data in files:
@@ -135,7 +146,9 @@ def seeds():
             for kept in (found[1:11], found[2::2][:10]):
                 pictures.append(_SEPARATOR.join([header, *(bytes([p.number]) + p.payload for p in kept)]))
     return {
-        wire: [bytes.fromhex(samples[name])[:-4] for name in ("request", "data", "status")],
+        wire: [bytes.fromhex(samples[name])[:-4] for name in ("request", "data", "status")]
+        + [bytes.fromhex(newer[name])[:-4] for name in ("request", "segment", "first segment", "repair")],
+        stored: [(GOLDEN / name).read_bytes() for name in ("part-v1.part", "route-v1.json")],
         packets: pictures,
         prefix: [bytes.fromhex(samples["prefix"])],
         codestream: [bytes.fromhex(samples["embedded"])],

@@ -24,12 +24,12 @@ class Kind(enum.IntEnum):
     PICTURE = 8
 
 
-def _version_of(kind: int) -> int:
-    return 2 if kind in (Kind.SEGMENT, Kind.REPAIR) else 1
+PIECE_KINDS = frozenset({Kind.SEGMENT, Kind.REPAIR})
+_VERSION_OF = [2 if kind in PIECE_KINDS else 1 for kind in range(16)]
 
 
 def lead(kind: int) -> bytes:
-    return bytes([MAGIC, _version_of(kind) << 4 | kind])
+    return bytes([MAGIC, _VERSION_OF[kind] << 4 | kind])
 
 
 def frame(kind: int, body: bytes) -> bytes:
@@ -43,7 +43,7 @@ def kind_of(datagram: bytes) -> int:
     version, kind = divmod(datagram[1], 16)
     if version > VERSION and kind != Kind.NOTICE:
         raise VersionError(f"wire version {version}, but this release speaks version {VERSION}")
-    if version != _version_of(kind) and kind != Kind.NOTICE:
+    if version != _VERSION_OF[kind] and kind != Kind.NOTICE:
         raise FormatError("a kind of datagram that its version does not have")
     return kind
 

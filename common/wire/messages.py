@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..binary import Cursor, bytes_text, sized, text_bytes, varint
 from ..errors import FormatError
 from ..spec import Spec
-from .frame import FRAME_BYTES, MAGIC, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
+from .frame import FRAME_BYTES, MAGIC, PIECE_KINDS, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
 from .segments import Acknowledgement, Piece
 
 TOKEN_LIFETIME = 24 * 3600
@@ -160,7 +160,7 @@ def parse_notice(datagram: bytes) -> Notice | None:
 
 def parse_message(datagram: bytes) -> Request | Data | Piece | Status:
     kind, body = unframe(datagram)
-    if kind in (Kind.SEGMENT, Kind.REPAIR):
+    if kind in PIECE_KINDS:
         return Piece.parse(kind, body)
     cursor = Cursor(body)
     transfer, word = cursor.take(TRANSFER_BYTES), int.from_bytes(cursor.take(4))

@@ -38,14 +38,15 @@ class Piece(NamedTuple):
     back_to_back: bool = False  # it left right behind the last, so their spacing shows the link's rate
 
     def to_bytes(self) -> bytes:
-        body = self.transfer[:SHORT_TRANSFER_BYTES] + self.picture_id.to_bytes(4)
-        body += varint(4 * self.sequence + 2 * self.back_to_back + bool(self.info), self.start)
-        if info := self.info:
-            body += self.transfer[SHORT_TRANSFER_BYTES:] + varint(info.length, info.extends, info.serial)
+        transfer, sequence, picture_id, start, payload, symbols, info, back_to_back = self
+        body = transfer[:SHORT_TRANSFER_BYTES] + picture_id.to_bytes(4)
+        body += varint(4 * sequence + 2 * back_to_back + bool(info), start)
+        if info:
+            body += transfer[SHORT_TRANSFER_BYTES:] + varint(info.length, info.extends, info.serial)
             body += sized(info.token)
-        if self.symbols:
-            return frame(Kind.REPAIR, body + bytes([self.symbols]) + self.payload)
-        return frame(Kind.SEGMENT, body + self.payload)
+        if symbols:
+            return frame(Kind.REPAIR, body + bytes([symbols]) + payload)
+        return frame(Kind.SEGMENT, body + payload)
 
     @classmethod
     def parse(cls, kind: int, body: bytes) -> "Piece":

@@ -87,7 +87,8 @@ class PartialStream:
 
     def _write(self, offset: int, payload: bytes | memoryview) -> bool:
         end, before = offset + len(payload), self.size
-        for start, stop in spans.without([(offset, end)], spans.within(self.known, offset, end)):
+        overlap = spans.within(self.known, offset, end) if self.known and offset < self.known[-1][1] else ()
+        for start, stop in spans.without([(offset, end)], overlap):
             self.data[start:stop] = payload[start - offset : stop - offset]
             self.size += stop - start
         spans.add(self.known, offset, end)

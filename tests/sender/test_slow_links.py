@@ -110,6 +110,12 @@ def test_a_wrongly_remembered_link_costs_little(then, now):
     assert misled.down.offered < 1.3 * fresh.down.offered
 
 
+def test_a_slow_link_wrongly_remembered_does_not_hold_back_a_fetch_with_a_deadline():
+    world = World(route=Route(fetched(bit_rate=1200, rtt=5, size=3000).route.remembered))
+    download = world.fetch(ends_at=1.0)
+    assert world.run() < 1 and world.source.matches(download)
+
+
 def test_a_stale_token_costs_one_round_trip():
     link = {"bit_rate": 64_000, "rtt": 0.6}
     known = fetched(**link).route.remembered

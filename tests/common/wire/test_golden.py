@@ -12,13 +12,30 @@ import stillwire
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import read_recording
+from stillwire.common.protection.window_code import repair_symbol
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
 from stillwire.common.wire.keys import Opener, Role, read_key
 from stillwire.common.wire.listing import Entry, read_listing
-from stillwire.common.wire.messages import Code, Data, Notice, Query, Request, Status, Want, parse_message, parse_notice
+from stillwire.common.wire.messages import (
+    Code,
+    Data,
+    Flag,
+    Notice,
+    Query,
+    Request,
+    Status,
+    Want,
+    parse_message,
+    parse_notice,
+)
 from stillwire.common.wire.packet import sort_packets
+from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
+from stillwire.common.wire.stream import stream_id
 from stillwire.receiver.output_folder import OutputFolder
+from stillwire.receiver.part_file import parse_part
+from stillwire.receiver.route import Remembered
+from stillwire.receiver.route_memory import parse_route
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}
@@ -61,6 +78,22 @@ MESSAGES = {
     ),
     "data": Data(b"transfer", 70_000, b"twelve bytes", WIRE["packet"]),
     "status": Status(b"transfer", 300, Code.NOT_FOUND, 0xCAFE, 7, b"", "no such picture"),
+}
+
+
+WIRE |= {f"{name} 2": bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v2.json").read_text()).items()}
+MESSAGES |= {
+    "request 2": MESSAGES["request"]._replace(
+        flags=Flag.IN_ORDER | Flag.STORED,
+        acknowledgement=Acknowledgement(
+            settled=9, end=5000, gaps=((0, 160), (2316, 3474)), earlier_sizes=(4000,), deadline=2.5
+        ),
+    ),
+    "segment 2": Piece(b"tran", 70_000, 0xCAFE, start=1158, payload=b"bytes", back_to_back=True),
+    "first segment 2": Piece(
+        b"transfer", 0, 0xCAFE, start=0, payload=b"bytes", info=StreamInfo(6000, 0xF00D, 3, b"twelve bytes")
+    ),
+    "repair 2": Piece(b"tran", 41, 0xCAFE, start=66, payload=b"sums", symbols=5),
 }
 
 
@@ -108,6 +141,24 @@ def test_a_listeners_file_is_recognised(tmp_path):
         tmp_path / "original.png",
         True,
     )
+
+
+def test_a_window_repair_symbol():
+    assert repair_symbol(bytes(n * n % 251 for n in range(565)), 8, 40_000, 66, 5) == WIRE["window code 2"]
+
+
+def test_a_stream_and_a_stored_part_of_it():
+    part, intact = parse_part((GOLDEN / "part-v1.part").read_bytes())
+    assert intact and part.spec == Spec(lossless=True) and part.stream.known == [(0, 500), (700, 900)]
+    part.stream.add(500, WIRE["stream 2"][500:])
+    assert part.stream.picture_id == stream_id(WIRE["stream 2"])
+    assert same(render(part.stream).image, Image.open(GOLDEN / "original.png"))
+
+
+def test_a_stored_route():
+    data = (GOLDEN / "route-v1.json").read_bytes()
+    assert parse_route(data, 1_800_000_100) == Remembered(b"twelve bytes", 1.5, 1200.0, 0.1, 100, False)
+    assert parse_route(data, 1_800_100_000) is None
 
 
 def test_a_probe_result():
