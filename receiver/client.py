@@ -35,7 +35,7 @@ T = TypeVar("T")
 _Addresses = list[tuple[int, SocketAddress]]
 
 _FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that bring nothing
-_SAVE_SECONDS = 0.25
+_SAVE_SECONDS = 0.1
 
 
 class Client:

@@ -9,7 +9,6 @@ Invariants:
 
 import math
 import os
-from collections import OrderedDict
 from dataclasses import replace
 
 from ..common.binary import varint
@@ -24,11 +23,11 @@ from .errors import refusal_error
 from .first_contact import FirstContact
 from .report_timer import ReportTimer
 from .route import Route
+from .route_meter import Message, RouteMeter, token_of
 
 MAX_PICTURE_CHANGES = 8
 _MAX_SURPLUS, _SURPLUS_FLOOR = 50, 20  # times the packets needed, before a sender counts as broken
-_TIMED_REQUESTS = 64
-_RATE_NEWS, _MOST_RATE_NEWS, _EARLY_PACKETS = 1.5, 3, 16
+_REMEMBERED_STATUSES = 64
 _PAIR_WAIT_RTTS = 1 / 16
 _REQUEST_SLACK = 8  # a request's numbers are seldom all at their longest
 _SOONEST_DEADLINE, _LATEST_DEADLINE, _DEADLINE_BYTES = 0.001, 2000.0, 3
@@ -85,10 +84,8 @@ class Download:
         self._hint = 0 if loss is None else math.ceil(100 * loss - 0.1) + 1
         self._first_contact = FirstContact(query, bool(assembly), route, now)
         self._timer = ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now)
-        self._serial = self._token_serial = self._shot = self._changes = self._rate_news = 0
-        self._asked_at: OrderedDict[int, float] = OrderedDict()
-        self._timed, self._reported_rate = False, route.rate
-        self._last: tuple[Data | Piece | Status | None, float] = None, now  # and when it came
+        self._serial = self._token_serial = self._shot = self._changes = 0
+        self._meter = RouteMeter(route)
         self._sent_unseen: list[int] = []  # how far the sender had got at each status since the last packet
 
     @property
@@ -102,8 +99,8 @@ class Download:
     @property
     def seconds_to_go(self) -> float:
         """If nothing is lost. Infinite while that is unknown, or while the sender waits for its token."""
-        last, stream = self._last[0], self.assembly.stream if self.assembly else None
-        if not stream or not isinstance(last, Piece) or (last.info and last.info.token):
+        last, stream = self._meter.last, self.assembly.stream if self.assembly else None
+        if not stream or not isinstance(last, Piece) or token_of(last):
             return math.inf
         return self.route.seconds_for(stream.missing) or math.inf
 
@@ -116,19 +113,23 @@ class Download:
         """Up to the last one seen: those still on their way are not lost."""
         return max(self._shot, self.arrivals.reached)
 
-    def receive(self, message: Data | Piece | Status, size: int, now: float, arrived: float) -> bool:
+    def receive(self, message: Message, size: int, now: float, arrived: float) -> bool:
         """Whether it added to the picture. `size` is the datagram's; `arrived` is when the system took it in."""
         if self.finished:
             return False
         if not isinstance(message, Status) and message.sequence in self.arrivals.seen:
             self.duplicates += 1
-            return isinstance(message, Piece) and self._on_piece(message, now, arrived)  # a restart reuses numbers
+            return isinstance(message, Piece) and self._on_piece(message)  # a restarted sender reuses numbers
+        rate_is_news = self._meter.on_message(message, size, arrived)
+        if token := token_of(message):
+            self._take_token(token, message.serial if isinstance(message, Status) else 0, now)
         if isinstance(message, Status):
-            fresh = self._on_status(message, now, arrived)
+            fresh = self._on_status(message, now)
         else:
-            fresh = self._on_piece(message, now, arrived) if isinstance(message, Piece) else self._on_data(message, now)
+            fresh = self._on_piece(message) if isinstance(message, Piece) else self._on_data(message)
             self._note_packet(message.sequence, size, now)
-        self._note_spacing(message, size, now, arrived)
+        if rate_is_news:
+            self._timer.hurry(now)
         self.route.heard_at, self.route.udp_blocked, self.unanswered_since = now, False, None
         return fresh
 
@@ -141,7 +142,6 @@ class Download:
         if not self.route.token:
             return [self._request(now).to_bytes(size - self._seal_bytes) for size in self._first_contact.sizes(now)]
         self._timer.on_report(now)
-        self._reported_rate = self.route.rate
         return [self._request(now).to_bytes()]
 
     def closing_requests(self) -> list[bytes]:
@@ -154,9 +154,7 @@ class Download:
     def _request(self, now: float) -> Request:
         arrivals, assembly, route = self.arrivals, self.assembly, self.route
         self._serial += 1
-        self._asked_at[self._serial] = now
-        if len(self._asked_at) > _TIMED_REQUESTS:
-            self._asked_at.popitem(last=False)
+        self._meter.on_request(self._serial, now)
         held_id = self.received.identity.picture_id if self.received else assembly.picture_id if assembly else 0
         settled = arrivals.settled(now)
         request = Request(
@@ -181,12 +179,9 @@ class Download:
         deadline = 0.0 if self._ends_at is None else min(max(self._ends_at - now, _SOONEST_DEADLINE), _LATEST_DEADLINE)
         return request._replace(acknowledgement=acknowledgement._replace(deadline=deadline))
 
-    def _on_piece(self, piece: Piece, now: float, arrived: float) -> bool:
+    def _on_piece(self, piece: Piece) -> bool:
         if (assembly := self.assembly) is None:
             raise FormatError("a segment that was not asked for")
-        if piece.info:
-            self._time_request(piece.info.serial, arrived)
-            self._take_first_token(piece.info.token, now)
         if assembly.stream and piece.picture_id != assembly.picture_id and piece.sequence < self.arrivals.reached:
             return False
         fresh, self.received = assembly.accept(piece), None
@@ -197,11 +192,8 @@ class Download:
         self._check_progress(assembly.changes, needed)
         return fresh
 
-    def _on_data(self, data: Data, now: float) -> bool:
+    def _on_data(self, data: Data) -> bool:
         packet = parse_packet(data.payload)
-        if data.token and not self._timed and self._asked_at:
-            self._time_request(next(iter(self._asked_at)), now)
-        self._take_first_token(data.token, now)
         if self.received and packet.identity != self.received.identity:
             if data.sequence < self.arrivals.reached:
                 return False
@@ -222,41 +214,8 @@ class Download:
         opens_hole = self.arrivals.add(sequence, now)
         self._timer.on_packet(size, now + self.arrivals.reordering if opens_hole else None, now)
 
-    def _note_spacing(self, message: Data | Piece | Status, size: int, now: float, arrived: float) -> None:
-        (last, last_arrived), self._last = self._last, (message, arrived)
-        if last and self._left_together(last, message):
-            self.route.note_spacing(size, arrived - last_arrived, now)
-        elif last and not isinstance(message, Status):
-            self.route.note_least_rate(size, arrived - last_arrived, now)
-        if len(self.arrivals.seen) <= _EARLY_PACKETS:
-            self._report_rate_if_news(now)
-
-    def _left_together(self, first: Data | Piece | Status, second: Data | Piece | Status) -> bool:
-        if isinstance(first, Data) and isinstance(second, Data):  # version 1's packets do not say
-            return abs(second.sequence - first.sequence) == 1
-        if isinstance(first, Piece) and isinstance(second, Piece) and not (second.info and second.info.token):
-            return (
-                abs(second.sequence - first.sequence) == 1 and max(first, second, key=lambda p: p.sequence).back_to_back
-            )
-        return self._opened_together(first, second)
-
-    def _opened_together(self, *messages: Data | Piece | Status) -> bool:
-        """Whether they answer requests for a token that left at once. The uplink may have spread them further."""
-        answers = [each.info if isinstance(each, Piece) else each for each in messages if not isinstance(each, Data)]
-        times = [self._asked_at.get(each.serial) if each and each.token else None for each in answers]
-        return len(times) == len(messages) and None not in times and len(set(times)) == 1
-
-    def _report_rate_if_news(self, now: float) -> None:
-        rate, reported = self.route.rate, self._reported_rate
-        if self._rate_news < _MOST_RATE_NEWS and max(rate, reported) > _RATE_NEWS * min(rate, reported):
-            self._rate_news, self._reported_rate = self._rate_news + 1, rate
-            self._timer.hurry(now)
-
-    def _on_status(self, status: Status, now: float, arrived: float) -> bool:
-        self._time_request(status.serial, arrived)
-        if status.code == Code.TOKEN:
-            self._on_token_status(status, now)
-        elif status.code in (Code.CODING, Code.WAITING):
+    def _on_status(self, status: Status, now: float) -> bool:
+        if status.code in (Code.CODING, Code.WAITING):
             self.slow |= status.code == Code.CODING and bool(status.value)
             if not self.arrivals.seen:
                 self._timer.on_wait(status.code == Code.WAITING, now)
@@ -275,37 +234,27 @@ class Download:
             self._fail(refusal_error(status))
         return False
 
-    def _on_token_status(self, status: Status, now: float) -> None:
-        if not self._token_serial:
-            self._take_first_token(status.token, now)
-        elif self._token_serial < status.serial <= self._serial and status.token != self.route.token:
-            # The address changed, the sender restarted, or the token aged.
-            self._token_serial, self.route.token = self._serial, status.token
-            self._timer.hurry(now)
-
     def _on_sending(self, sent_until: int, now: float) -> None:
         if sent_until > self.arrivals.settled(now):
             self.arrivals.flush(sent_until)
             self._timer.hurry(now + self.arrivals.reordering)
         self._sent_unseen.append(sent_until)
-        del self._sent_unseen[1:-_TIMED_REQUESTS]
+        del self._sent_unseen[1:-_REMEMBERED_STATUSES]
         statuses, packets = _VANISHED_LATER if self.arrivals.seen else _VANISHED_AT_FIRST
         since = self._sent_unseen[0] if self.arrivals.seen else 0
         if len(self._sent_unseen) >= statuses and sent_until - since >= packets:
             self.too_large = self.finished = True
 
-    def _take_first_token(self, token: bytes, now: float) -> None:
-        """Also in place of a remembered one that the sender no longer takes."""
-        if token and not self._token_serial:
-            self._token_serial, self.route.token, self._reported_rate = self._serial, token, self.route.rate
+    def _take_token(self, token: bytes, serial: int, now: float) -> None:
+        route = self.route
+        if not self._token_serial:  # the first, or one in place of a remembered one that the sender no longer takes
+            self._token_serial, route.token, self._timer.due = self._serial, token, math.inf
             # A second packet, if it is close behind, lets the first report give the link's rate.
-            self._timer.due = math.inf
-            self._timer.hurry(now if self.route.rate else now + _PAIR_WAIT_RTTS * self.route.rtt)
-
-    def _time_request(self, serial: int, arrived: float) -> None:
-        if (asked_at := self._asked_at.get(serial)) is not None:
-            self.route.note_rtt(arrived - asked_at, not self._timed)
-            self._timed = True
+            self._timer.hurry(now if route.rate else now + _PAIR_WAIT_RTTS * route.rtt)
+        elif self._token_serial < serial <= self._serial and token != route.token:
+            # The address changed, the sender restarted, or the token aged.
+            self._token_serial, route.token = self._serial, token
+            self._timer.hurry(now)
 
     def _fail(self, error: StillwireError) -> None:
         self.error, self.finished = error, True

@@ -11,7 +11,7 @@ from .route import Route
 
 _FIRST_PADDING, _LAST_PADDING, _PADDING_SECONDS = 160, 260, 0.5
 # (pause, copies): sparing while the link may only be slow, insistent once it must be lossy.
-_RETRIES = ((0.35, 1), (0.65, 1), (2.0, 1), (4.0, 1), (4.5, 4), (10.0, 4), (1.5, 4))
+_RETRIES = ((0.35, 1), (0.65, 1), (2.0, 1), (4.0, 1), (4.0, 4), (10.0, 4), (1.5, 4))
 
 
 class FirstContact:

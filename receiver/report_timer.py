@@ -7,9 +7,10 @@ the link's own terms: its round trip, and the time that it takes over a full pac
 import math
 from collections import deque
 
+from ..common.wire.segments import packets_per_report
 from .route import Route
 
-_LOSSLESS_PACKETS, _LOSSY_PACKETS, _MOST_PACKETS = 8, 2, 16  # between reports
+_LOSSY_PACKETS, _MOST_PACKETS = 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
 _SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
@@ -51,7 +52,7 @@ class ReportTimer:
             earliest = self._reported_at + max(_LEAST_SPACING, _SPACING_RTTS * self._route.rtt)
             if hole_settles_at is not None:
                 self.hurry(max(hole_settles_at, earliest))
-            if self._unreported > (_LOSSY_PACKETS if self._lossy else _LOSSLESS_PACKETS) - 0.5:
+            if self._unreported > (_LOSSY_PACKETS if self._lossy else packets_per_report(spacing)) - 0.5:
                 self.hurry(max(now, earliest))
             self.due = min(self._pressing_at, now + max(_LEAST_SPACING, self._silence))
 

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..common.links.udp import BURST_PACKETS
+from ..common.wire.segments import packets_per_report
 from .loss_probe import NOTABLE_LOSS, LossProbe
 from .rtt import RttEstimator
 
@@ -26,9 +27,9 @@ FIRST_CONTACT_BURST_INTERVAL = 0.010  # the least, while the link's rate rests o
 
 MIN_WINDOW_PACKETS, MAX_INITIAL_WINDOW_PACKETS, MAX_WINDOW_PACKETS = 4, 128, 8192
 PIPE_GAIN = 1.5
-UNREPORTED_PACKETS = 12  # that a client may hold before it reports, with a few lost besides
+SPARE_PACKETS = 2  # beyond those that a client holds before it reports; all are wasted if the link fades
 SLOW_START_PACING_GAIN, PACING_GAIN = 2.0, 1.25
-SLOW_START_MAX_LOSS = 1 / 3
+SLOW_START_MAX_LOSS, SLOW_START_LEAST_GAIN = 1 / 3, 1.25
 EMPTY_QUEUE_GROWTH = 1 / 8
 LOSS_REDUCTION_FACTOR = 0.7  # Cubic's
 GROWTH_INTERVAL, MIN_GROWTH_PACKETS, MAX_GROWTH_PACKETS = 0.1, 0.6, 2.0  # Cubic too grows by time, not by rounds
@@ -57,6 +58,7 @@ class _Round:
     started_at: float
     rtts: list[float] = field(default_factory=list)
     lost_packets: int = 0
+    delivered_packets: int = 0
     window_limited: bool = False
 
     @property
@@ -109,6 +111,7 @@ class CongestionController:
         self._acked_packets, self._acked_at = self._acked_packets + acked.packets, now
         surprise = acked.lost_packets - acked.packets * self._loss_rate
         self._loss_rate += surprise / min(self._acked_packets, max(LOSS_MEMORY_PACKETS, acked.packets))
+        self._round.delivered_packets += acked.packets - acked.lost_packets
         if acked.rtt is not None:
             self.rtt.add_sample(acked.rtt)
             self._round.rtts.append(acked.rtt)
@@ -137,7 +140,8 @@ class CongestionController:
         """Enough to keep the link busy until reports come back."""
         if not self.link_rate:
             return MIN_WINDOW_PACKETS * self.packet_bytes
-        return PIPE_GAIN * self.link_rate * self.rtt.minimum + UNREPORTED_PACKETS * self.packet_bytes
+        unreported = packets_per_report(self.packet_time) + SPARE_PACKETS
+        return PIPE_GAIN * self.link_rate * self.rtt.minimum + unreported * self.packet_bytes
 
     def _probe_loss(self, acked: Acked, now: float) -> None:
         # Where a queue shows, delay governs, and a trial would only leave the link idle. The first is
@@ -194,7 +198,10 @@ class CongestionController:
         if self._round.window_limited and self.rounds and not self._loss_probe.on_trial:
             grown = self._window + max(self.packet_bytes, EMPTY_QUEUE_GROWTH * self._window)
             if self._slow_start and self._round.lost_packets * self.packet_bytes < SLOW_START_MAX_LOSS * self._window:
-                grown = max(grown, min(2 * self._window, self._pipe_bytes))
+                # Jitter can make a link look far faster than it is, so doubling needs proof of delivery.
+                delivered = self._round.delivered_packets * self.packet_bytes
+                proven = max(SLOW_START_LEAST_GAIN * self._window, 2 * delivered)
+                grown = max(grown, min(2 * self._window, proven, self._pipe_bytes))
             self._set_window(grown)
 
     def _on_queue_with_loss(self, now: float) -> None:

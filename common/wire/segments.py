@@ -14,6 +14,12 @@ SHORT_TRANSFER_BYTES = 4
 SEGMENT_OVERHEAD = 42  # the most that a segment or a repair symbol without a token adds to its payload
 MAX_EARLIER_SIZES = 8
 _ACKNOWLEDGEMENT_VERSION = 2
+_VERY_SLOW_PACKET_SECONDS = 0.5
+
+
+def packets_per_report(packet_seconds: float) -> int:
+    """While none is lost. The slowest links are often half-duplex, where each report costs two turnarounds."""
+    return 8 if packet_seconds > _VERY_SLOW_PACKET_SECONDS else 4
 
 
 class StreamInfo(NamedTuple):

@@ -50,6 +50,15 @@ def test_the_slowest_link_with_a_thin_uplink_still_works():
     assert fetched(bit_rate=1200, up_rate=120, rtt=5, size=6000, queue=20).down.offered < 1.2 * 6000
 
 
+def test_a_picture_that_is_ready_only_after_the_first_requests_still_fills_the_link():
+    link = {"bit_rate": 1200, "rtt": 5, "size": 10_000, "turnaround": 0.3}
+    for misses in (1, 2, 3):
+        source, answers = OnePicture(10_000, Spec()), iter([None] * misses)
+        source.obtain = lambda *_, source=source: source.in_order
+        source.peek = lambda *_, source=source, answers=answers: next(answers, source.in_order)
+        assert fetched(**link, source=source).seconds < fetched(**link).seconds + 10
+
+
 def test_a_finished_transfer_leaves_nothing_in_the_queue():
     world = fetched(bit_rate=9600, rtt=2, size=10_000, queue=20)
     assert world.down.busy_until < world.seconds
