@@ -11,7 +11,8 @@ from .route import Route
 
 _FIRST_PADDING, _LAST_PADDING, _PADDING_SECONDS = 160, 260, 0.5
 # (pause, copies): sparing while the link may only be slow, insistent once it must be lossy.
-_RETRIES = ((0.35, 1), (0.65, 1), (2.0, 1), (4.0, 1), (4.0, 4), (10.0, 4), (1.5, 4))
+# A half-duplex link of 1200 bit/s and 5 s first answers after 11.1 s.
+_RETRIES = ((0.35, 1), (0.65, 1), (2.0, 1), (4.0, 1), (4.4, 4), (10.0, 4), (1.5, 4))
 
 
 class FirstContact:

@@ -26,7 +26,7 @@ log = logging.getLogger("stillwire.receiver")
 
 # How long UDP has to itself.
 _BLOCKED_SECONDS, _FALLBACK_SECONDS, _FALLBACK_RTTS = 0.3, 1.5, 4
-_UNKNOWN_LINK_SECONDS, _SLOW_LINK_SECONDS = 4.0, 15.0
+_UNKNOWN_LINK_SECONDS, _SLOW_LINK_SECONDS, _FALLBACK_PACKETS = 4.0, 15.0, 2
 _THUMBNAIL_BYTES, _THUMBNAIL_SECONDS = 4000, 1.0
 _SMALLER_SIZES = (DEFAULT_PACKET_SIZE, 512, 256, MIN_PACKET_SIZE)
 
@@ -162,8 +162,16 @@ class Retrieval:
         elif route.rtt:
             exchange = route.rtt + route.seconds_for(self.query.spec.packet_size)
             await ended_within(max(_FALLBACK_SECONDS, _FALLBACK_RTTS * exchange))
-        elif not await ended_within(_UNKNOWN_LINK_SECONDS) and not await self.connection.tcp.answers_quickly():
+        elif not await ended_within(self._seconds_before_syn) and not await self.connection.tcp.answers_quickly():
             await ended_within(_SLOW_LINK_SECONDS)  # the link may only be slow, and TCP's retries would clog it
+
+    @property
+    def _seconds_before_syn(self) -> float:
+        """On a slow link even one SYN is costly, since its answer is repeated. A near deadline cannot wait so long."""
+        seconds = _UNKNOWN_LINK_SECONDS + _FALLBACK_PACKETS * self.connection.route.seconds_for(DEFAULT_PACKET_SIZE)
+        if self.ends_at is None:
+            return seconds
+        return min(seconds, max(_FALLBACK_SECONDS, (self.ends_at - time.monotonic()) / 2))
 
     async def _over_both(self) -> None:
         if self.query.spec.scheme != "layered":  # their UDP part is a residual, which alone shows nothing

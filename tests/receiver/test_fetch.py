@@ -120,6 +120,12 @@ async def test_blocked_udp_falls_back_to_tcp_and_says_so(sender):
     assert "using TCP" in result.notes[0]
 
 
+async def test_a_near_deadline_brings_the_fallback_forward(sender):
+    async with Relay(sender.port, Channel(1)) as relay, tcp_relay(relay.port, sender.port):
+        result = await fetch(relay, deadline=3.9, fresh=True)
+    assert result.stats.mode == "tcp" and result.stats.picture_bytes > 0
+
+
 async def test_a_single_shot_returns_what_came(sender):
     async with Relay(sender.port, Channel(0.4), seed=3) as relay:
         result = await fetch(relay, repair=False, loss="5%", packet_size=200)
