@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 _SAMPLES, _FEW_SAMPLES = 32, 4
 _SAMPLE_SECONDS, _SAMPLE_RTTS = 10.0, 8
-_FASTEST, _TELLING_BYTES = 1e10, 60
+_FASTEST, _TELLING_BYTES = 1e10, 72  # more than a bare token takes, even sealed
 _ESTIMATE_SECONDS = 0.005
 _CONTRADICTION = 4  # times: a measurement this far from memory means another link
 _RTT_SLACK = 0.05

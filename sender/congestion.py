@@ -72,7 +72,6 @@ class CongestionController:
         self.packet_bytes = packet_bytes
         self.rtt = RttEstimator(initial_rtt)
         self.link_rate = 0.0  # 0 until the client has measured it
-        self._least_link_rate = 0.0
         self.bytes_in_flight = 0
         self.rounds = 0
         initial_packets = min(BURST_PACKETS * (1 + self.rtt.smoothed / BURST_INTERVAL), MAX_INITIAL_WINDOW_PACKETS)
@@ -99,10 +98,6 @@ class CongestionController:
         """How long the link takes over a full packet, or 0 if that is unknown."""
         return self.packet_bytes / self.link_rate if self.link_rate else 0.0
 
-    def on_link_rate(self, rate: float) -> None:
-        """Jitter can make a link look slow, but none takes longer over a packet than that packet's round trip."""
-        self.link_rate = max(rate, self._least_link_rate) if rate else 0.0
-
     def on_packet_sent(self, size: int) -> None:
         self.bytes_in_flight += size
 
@@ -120,7 +115,6 @@ class CongestionController:
         if acked.rtt is not None:
             self.rtt.add_sample(acked.rtt)
             self._round.rtts.append(acked.rtt)
-            self._least_link_rate = acked.size / acked.packets / max(acked.rtt, self.rtt.smoothed)
         if acked.last_sent_at > self._recovery_started_at:  # older losses have been answered already
             self._round.lost_packets += acked.lost_packets
             self._probe_loss(acked, now)

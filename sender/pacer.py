@@ -31,7 +31,7 @@ class Pacer:
         controller, report, packet_bytes = self.controller, transfer.latest, transfer.packet_bytes
         controller.packet_bytes = max(controller.packet_bytes, packet_bytes)
         if report.gap or report.received:
-            controller.on_link_rate(packet_bytes / report.gap if report.gap else 0.0)
+            controller.link_rate = packet_bytes / report.gap if report.gap else 0.0
         # What left before the link's rate was known, or at a rate wrongly remembered, may still be queued.
         backlog = controller.bytes_in_flight - packet_bytes
         if not controller.rounds and controller.link_rate and report.received and not self._fixed:

@@ -10,7 +10,6 @@ from stillwire.common.wire.messages import Want, parse_message
 from stillwire.common.wire.segments import Piece
 from stillwire.receiver.assembly import Assembly
 from stillwire.receiver.route import Remembered, Route
-from stillwire.sender.congestion import Acked, CongestionController
 from stillwire.sender.prepared import Prepared
 
 LINKS = [
@@ -184,11 +183,3 @@ def test_a_follower_that_was_cut_off_gets_the_newest_picture():
     for number in range(2, 10):
         world.at(number, lambda number=number: world.source.show(number))
     assert world.run() < 11.8 and world.source.matches(download)
-
-
-def test_a_link_is_never_taken_for_slower_than_a_packet_a_round_trip():
-    controller = CongestionController(1200, 0.1, False, 0.0)
-    controller.on_packet_sent(1200)
-    controller.on_packets_acked(Acked(1, 0, 1200, 0.0, 0.1), 0.1)
-    controller.on_link_rate(500)
-    assert controller.link_rate == pytest.approx(12_000)
