@@ -216,14 +216,14 @@ class SenderCore:
     def _sweep(self, now: float) -> None:
         self.first_flights.sweep(now)
         for transfer in list(self.transfers.values()):
-            controller = self._pacers[transfer.client].controller
-            silence, allowed = now - transfer.heard_at, transfer.silence_allowed(controller)
+            pacer = self._pacers[transfer.client]
+            silence, allowed = now - transfer.heard_at, pacer.silence_allowed(transfer)
             if silence > max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS)):
                 self.counts["transfers_abandoned"] += 1
                 self._drop(transfer)
             elif transfer.flight and silence > allowed:
                 # A client that vanished must not keep the window from others at its address.
-                transfer.write_off(controller, now)
+                transfer.write_off(pacer.controller, now)
 
     def _release(self, transfer: Transfer) -> None:
         if isinstance(transfer.outcome, Prepared):

@@ -12,6 +12,7 @@ from .transfer import Transfer
 _TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up for
 _BURST_PAUSE = 0.0005  # however late a timer was, this follows a full burst
 _LEAST_BURST = 2  # the spacing of a pair tells the client the link's rate
+_LONGEST_PAIRED_SECONDS = 2.0  # for a held packet: beyond it, the pause after a pair would look like an outage
 
 
 class Pacer:
@@ -42,6 +43,10 @@ class Pacer:
             self._queued.add(transfer)
             self._turns.append(transfer)
 
+    def silence_allowed(self, transfer: Transfer) -> float:
+        """A client that gets few packets makes few reports."""
+        return transfer.silence_allowed(self.controller) + BURST_PACKETS * self._held_seconds
+
     def next_burst(self) -> float | None:
         """When to call `messages` again. None while only feedback can change anything."""
         if not self._turns or not self._has_room():
@@ -66,8 +71,10 @@ class Pacer:
         if now >= self._run_started_at + _BURST_PAUSE:
             self._run_started_at, self._run_packets = now, 0
         packets = max(_LEAST_BURST, round(min(BURST_PACKETS, self._rate * BURST_INTERVAL / controller.packet_bytes)))
+        if self._held_seconds > _LONGEST_PAIRED_SECONDS:
+            packets = 1
         rate = self._rate if controller.link_rate or self._fixed else 0.0
-        silent = now - transfer.heard_at > transfer.silence_allowed(controller)
+        silent = now - transfer.heard_at > self.silence_allowed(transfer)
         # What would land after the client's deadline would only be paid for, and hold up its next fetch.
         in_time = (
             (transfer.seconds_left(now) - controller.rtt.minimum) * rate
@@ -93,6 +100,11 @@ class Pacer:
             yield message
         controller.on_more_to_send()
         self._turns.append(transfer)
+
+    @property
+    def _held_seconds(self) -> float:
+        """For each packet, at the sender's own limit."""
+        return self.controller.packet_bytes / self._most_rate
 
     @property
     def _rate(self) -> float:

@@ -1,5 +1,6 @@
 """Delivery in order over slow, lossy, half-duplex and wrongly remembered links, in virtual time."""
 
+from itertools import pairwise
 from statistics import mean, median
 
 import pytest
@@ -183,3 +184,13 @@ def test_a_follower_that_was_cut_off_gets_the_newest_picture():
     for number in range(2, 10):
         world.at(number, lambda number=number: world.source.show(number))
     assert world.run() < 11.8 and world.source.matches(download)
+
+
+@pytest.mark.parametrize("rate", [1200, 2400, 9600, 19_200])
+@pytest.mark.parametrize("bit_rate", [64_000, 1e9])
+def test_a_sender_held_far_below_the_link_keeps_its_own_pace(rate, bit_rate):
+    world = World(size=30_000, rtt=0.002, bit_rate=bit_rate, rate=rate)
+    world.fetch()
+    assert world.run(1000) < 1.15 * 8 * 30_000 / rate
+    times = [when for when, _ in world.sent]
+    assert max(later - earlier for earlier, later in pairwise(times)) < 10
