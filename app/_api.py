@@ -7,13 +7,17 @@ from typing import Any
 
 from PIL import Image
 
-from stillwire.common.errors import NothingToShowError, UsageError, warn_of
+from stillwire.common import units
+from stillwire.common.errors import UsageError, warn_of
+from stillwire.common.framing.packet_file import packets_among
 from stillwire.common.links.address import parse_target
 from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import short_name
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
-from stillwire.common.wire.packet import sort_packets
+from stillwire.common.wire.keys import KeyFile, Role, Sealer, read_key
+from stillwire.common.wire.packet import by_picture
 from stillwire.receiver.client import Client
 from stillwire.receiver.delivery import Observer
 from stillwire.receiver.options import Options
@@ -39,6 +43,9 @@ def encode(
     max_side: int | None = None,
     channel: str | os.PathLike[str] | None = None,
     keep_metadata: bool = False,
+    name: str = "",
+    key_file: KeyFile = None,
+    batch: int = 1,
     **options: Any,
 ) -> list[bytes]:
     """Code a picture into at most `packets` datagrams of at most `packet_size` bytes.
@@ -60,26 +67,36 @@ def encode(
         channel=channel,
         **options,
     )
-    picture = image_in.load(image, spec, image_in.Policy(keep_metadata=keep_metadata))
+    if not isinstance(name, str):
+        raise UsageError(f"a name must be text, not {type(name).__name__}")
+    sealer = Sealer(read_key(key_file), Role.ONE_WAY)
+    picture = image_in.load(image, spec, image_in.Policy(keep_metadata=keep_metadata), short_name(name, spec))
     if spec.lossless and not spec.max_side:
         warn_of(picture.descriptor.notes)
-    return shot_packets(code(picture, spec), spec)
+    return [*map(sealer.seal, shot_packets(code(picture, spec, sealer.overhead), spec, units.whole(batch)))]
 
 
-def decode(packets: Iterable[bytes], *, restore: bool = True) -> Image.Image:
+def decode(packets: Iterable[bytes] | bytes, *, restore: bool = True, key_file: KeyFile = None) -> Image.Image:
     """The best picture in any subset of packets. Damaged ones count as lost.
 
+    In place of a packet, or of all of them, it takes the bytes of a file that `stillwire decode` reads.
     Of packets from several pictures, those of the picture with the most are used.
     `info["complete"]` says whether more could add anything, and `info["notes"]` what the original lost.
     """
     try:
-        datagrams = [bytes(memoryview(packet)) for packet in packets]
+        pieces = [
+            bytes(memoryview(each)) for each in ([packets] if isinstance(packets, bytes | bytearray) else packets)
+        ]
     except TypeError:
         raise UsageError("decode takes a list of packets, each of them bytes") from None
-    if not (pictures := sort_packets(datagrams)):
-        raise NothingToShowError("nothing to show yet: no intact packet has arrived")
+    pictures = by_picture(packets_among(pieces, read_key(key_file)))
     rendered = render(max(pictures, key=lambda each: len(each.payloads)), restore_by=math.inf if restore else None)
-    rendered.image.info.update(complete=rendered.complete, lossless=rendered.lossless, notes=rendered.descriptor.notes)
+    rendered.image.info.update(
+        complete=rendered.complete,
+        lossless=rendered.lossless,
+        notes=rendered.descriptor.notes,
+        name=rendered.descriptor.name,
+    )
     return rendered.image
 
 
@@ -90,14 +107,14 @@ async def fetch(target: str, *, on_update: OnUpdate | None = None, **options: An
     is returned, with `complete` false.
     """
     endpoint, name = parse_target(target)
-    async with Client(endpoint, Options.from_keywords(**options)) as client:
+    async with Client(*Options.for_address(endpoint, **options)) as client:
         return await client.fetch(name, _observer(on_update))
 
 
 async def follow(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> AsyncIterator[Result]:
     """Yield the newest picture of "HOST[:PORT]/FOLDER", or of a published name, each time it changes."""
     endpoint, name = parse_target(target)
-    async with Client(endpoint, Options.from_keywords(**options)) as client:
+    async with Client(*Options.for_address(endpoint, **options)) as client:
         async for result in client.follow(name, _observer(on_update)):
             yield result
 

@@ -11,6 +11,8 @@ import numpy as np
 from PIL import Image
 
 from stillwire.common.errors import NothingToShowError
+from stillwire.common.framing.parity import HEADER_BYTES, protect, survival
+from stillwire.common.framing.swp import FrameScanner
 from stillwire.common.pictures.planes import from_planes, psnr, to_planes
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import fitted_channel
@@ -51,19 +53,24 @@ class RandomLoss:
 @dataclass(frozen=True)
 class BitErrors:
     rate: float
+    parity: int = 0
 
     @property
     def label(self) -> str:
         return f"bit error rate {self.rate:g}"
 
     def channel(self, packet_size: int) -> Channel:
+        if self.parity:
+            return Channel(max(0.0, 1 - survival(packet_size - HEADER_BYTES - self.parity, self.parity, self.rate)))
         return Channel(1 - (1 - self.rate) ** (8 * packet_size))
 
     def apply(self, packets: list[bytes], seed: int, trial: int, trials: int) -> list[bytes]:
-        damaged = []
+        damaged: list[bytes] = []
         for number, packet in enumerate(packets):
-            flips = np.random.default_rng([seed, trial, number]).random(8 * len(packet)) < self.rate
-            damaged.append((np.frombuffer(packet, np.uint8) ^ np.packbits(flips)).tobytes())
+            frame = protect(packet, self.parity) if self.parity else packet
+            flips = np.random.default_rng([seed, trial, number]).random(8 * len(frame)) < self.rate
+            heard = (np.frombuffer(frame, np.uint8) ^ np.packbits(flips)).tobytes()
+            damaged += FrameScanner().feed(heard) if self.parity else [heard]
         return damaged
 
 

@@ -17,6 +17,7 @@ from PIL import Image
 
 import stillwire
 from stillwire.common.links.address import Endpoint
+from stillwire.common.links.dialling import Place
 from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import run
@@ -35,10 +36,12 @@ async def pixels(port, name="photo.png", **options):
 async def transfer(port, name):
     """From a new socket to the last packet, with no decoding. Returns the seconds it took."""
     started = time.perf_counter()
-    connection = Connection(Endpoint("127.0.0.1", port), socket.AF_INET, ("127.0.0.1", port), None, Route())
+    connection = await Connection(
+        Endpoint("127.0.0.1", port), Place(socket.AF_INET, ("127.0.0.1", port)), None, Route()
+    ).open()
     retrieval = Retrieval(connection, Query(Want.PICTURE, name, Spec()), Transport("udp"))
     await retrieval.run()
-    connection.close()
+    await connection.aclose()
     assert not retrieval.received.missing
     return time.perf_counter() - started
 

@@ -15,9 +15,9 @@ from network import SERVER, bridged, emulated_link
 from PIL import Image, ImageChops
 
 import stillwire
+from stillwire.common.framing.swp import frame_packet
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.system.runtime import run
-from stillwire.common.wire.packet_file import frame_packet
 from stillwire.simulator import flat_picture
 
 GROUP, LOSSES = "239.77.0.1:7420", (0, 0.2, 0.5)

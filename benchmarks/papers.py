@@ -254,7 +254,7 @@ def hybrid(image):
     def mean_quality(scheme, share, alpha=1.0, copies=1):
         spec = Spec(scheme, packet_size=512, bpp=1.0, single_shot=True, tcp_share=share, alpha=alpha, copies=copies)
         coding = code(picture, spec)
-        packets = coding.packets(0, coding.shot) * copies
+        packets = coding.packets(range(coding.shot)) * copies
         arrived = [next(iter(sort_packets(link.apply(packets, 0, trial, 30))), None) for trial in range(30)]
         return float(np.mean([psnr(image, render(received, coding.prefix).image) for received in arrived]))
 

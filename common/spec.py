@@ -13,6 +13,7 @@ MAX_SIDE = 1 << 20
 MAX_CODED_BYTES = 256 << 20
 MAX_PACKETS = 1 << 21
 MIN_PACKET_SIZE, DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE = 128, 1200, 8972
+MIN_COMPACT_SIZE, RADIO_PACKET_SIZE = 48, 255
 MIN_CODED_BYTES = 64
 MAX_LOSS = 0.95
 
@@ -66,10 +67,11 @@ class Spec:
 
     def __post_init__(self) -> None:
         self.scheme_options()
+        least = MIN_COMPACT_SIZE if self.single_shot and self.scheme == "layered" else MIN_PACKET_SIZE
         rules = (
             (
-                MIN_PACKET_SIZE <= self.packet_size <= MAX_PACKET_SIZE,
-                f"the packet size must be {MIN_PACKET_SIZE} to {MAX_PACKET_SIZE} bytes, not {self.packet_size}",
+                least <= self.packet_size <= MAX_PACKET_SIZE,
+                f"the packet size must be {least} to {MAX_PACKET_SIZE} bytes, not {self.packet_size}",
             ),
             (self.packets <= MAX_PACKETS, f"at most {MAX_PACKETS} packets can be made"),
             (
@@ -94,6 +96,11 @@ class Spec:
         for holds, problem in rules:
             if not holds:
                 raise UsageError(problem)
+
+    @property
+    def compact(self) -> bool:
+        """Whether its packets have the short header."""
+        return self.packet_size < MIN_PACKET_SIZE
 
     @classmethod
     def from_keywords(cls, **given: Any) -> "Spec":

@@ -10,9 +10,10 @@ from typing import Self, TypeVar
 
 from ..common.binary import text_bytes
 from ..common.errors import ImageError, NotFoundError, NothingToShowError, TransferError, UsageError
-from ..common.links.address import Endpoint, is_numeric, resolve
+from ..common.links.address import Address
+from ..common.links.dialling import Place, places_of
+from ..common.links.radio_address import Radio
 from ..common.links.udp import header_bytes
-from ..common.system.datagrams import SocketAddress
 from ..common.system.runtime import cancel, until
 from ..common.wire.listing import Entry, read_listing
 from ..common.wire.messages import MAX_NAME_BYTES, Query, Want
@@ -32,7 +33,7 @@ from .route_memory import RouteFiles, RouteMemory
 log = logging.getLogger("stillwire.receiver")
 
 T = TypeVar("T")
-_Addresses = list[tuple[int, SocketAddress]]
+_Places = list[Place]
 
 _FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that bring nothing
 _SAVE_SECONDS = 0.1
@@ -41,18 +42,17 @@ _SAVE_SECONDS = 0.1
 class Client:
     """With `on_disk`, routes and parts of pictures are kept in the user's cache folder."""
 
-    def __init__(self, endpoint: Endpoint, options: Options, on_disk: bool = False) -> None:
+    def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
         self._endpoint, self._options, self._on_disk = endpoint, options, on_disk
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
-        self._addresses: _Addresses = []
+        self._places = _Places()
 
     async def __aenter__(self) -> Self:
-        self._addresses = await self._resolve()
-        self._connect()
+        await self._connect(await places_of(self._endpoint))
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._disconnect()
+        await self._disconnect()
         self._renderer.close()
 
     async def fetch(self, name: str, observer: Observer) -> Result:
@@ -129,7 +129,7 @@ class Client:
                     await asyncio.to_thread(stored.save, assembly)
                 if (route := self._connection.route).rate and route.token != token:
                     token = route.token
-                    await asyncio.to_thread(self._routes.keep, self._addresses[0][1], route.remembered)
+                    await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
 
         saving = asyncio.create_task(keep_saving())
         try:
@@ -143,36 +143,34 @@ class Client:
             try:
                 return await attempt()
             except NoAnswer:
-                if self._connection.heard.is_set() or len(self._addresses) == 1:
+                if self._connection.heard.is_set() or len(self._places) == 1:
                     raise
-                self._move_to(self._addresses[1:])
+                await self._move_to(self._places[1:])
 
     async def _look_for_the_sender(self) -> None:
         """After silence: its name may lead elsewhere by now, or to several addresses."""
-        current = self._addresses[0]
+        current = self._places[0]
         with suppress(TransferError):
-            found = await self._resolve()
+            found = await places_of(self._endpoint)
             if current not in found:
-                self._move_to(found)
+                await self._move_to(found)
             elif len(found) > 1:
-                self._move_to([found[(found.index(current) + 1) % len(found)]])
+                await self._move_to([found[(found.index(current) + 1) % len(found)]])
 
-    async def _resolve(self) -> _Addresses:
-        endpoint = self._endpoint
-        return resolve(endpoint) if is_numeric(endpoint.host) else await asyncio.to_thread(resolve, endpoint)
+    async def _move_to(self, places: _Places) -> None:
+        await self._disconnect()
+        await self._connect(places)
 
-    def _move_to(self, addresses: _Addresses) -> None:
-        self._disconnect()
-        self._addresses = addresses
-        self._connect()
+    async def _connect(self, places: _Places) -> None:
+        self._places, place, options = places, places[0], self._options
+        remembered = None if options.fresh else self._routes.recall(place.address)
+        if isinstance(self._endpoint, Radio):
+            route = Route.over(self._endpoint, remembered)
+        else:
+            route = Route(remembered, (options.rate or 0) / 8, header_bytes(place.address))
+        self._connection = await Connection(self._endpoint, place, options.key, route).open()
 
-    def _connect(self) -> None:
-        (family, address), options = self._addresses[0], self._options
-        remembered = None if options.fresh else self._routes.recall(address)
-        route = Route(remembered, (options.rate or 0) / 8, header_bytes(address))
-        self._connection = Connection(self._endpoint, family, address, options.key, route)
-
-    def _disconnect(self) -> None:
-        self._connection.close()
+    async def _disconnect(self) -> None:
         if (route := self._connection.route).heard_at is not None:
-            self._routes.keep(self._addresses[0][1], route.remembered)
+            self._routes.keep(self._places[0].address, route.remembered)
+        await self._connection.aclose()

@@ -24,6 +24,7 @@ from .first_contact import FirstContact
 from .report_timer import ReportTimer
 from .route import Route
 from .route_meter import Message, RouteMeter, token_of
+from .turn_timer import TurnTimer
 
 MAX_PICTURE_CHANGES = 8
 _MAX_SURPLUS, _SURPLUS_FLOOR = 50, 20  # times the packets needed, before a sender counts as broken
@@ -83,7 +84,11 @@ class Download:
         loss = route.loss if loss_hint is None and route.loss_packets else loss_hint
         self._hint = 0 if loss is None else math.ceil(100 * loss - 0.1) + 1
         self._first_contact = FirstContact(query, bool(assembly), route, now)
-        self._timer = ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now)
+        self._timer = (
+            TurnTimer(route, query.spec.packet_size, now)
+            if route.takes_turns
+            else ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now)
+        )
         self._serial = self._token_serial = self._shot = self._changes = 0
         self._meter = RouteMeter(route)
         self._sent_unseen: list[int] = []  # how far the sender had got at each status since the last packet
@@ -115,6 +120,8 @@ class Download:
 
     def receive(self, message: Message, size: int, now: float, arrived: float) -> bool:
         """Whether it added to the picture. `size` is the datagram's; `arrived` is when the system took it in."""
+        if isinstance(message, Status) and message.code != Code.CODING:
+            self.route.busy_until = now
         if self.finished:
             return False
         if not isinstance(message, Status) and message.sequence in self.arrivals.seen:
@@ -144,12 +151,14 @@ class Download:
         self._timer.on_report(now)
         return [self._request(now).to_bytes()]
 
-    def closing_requests(self) -> list[bytes]:
+    def closing_requests(self, now: float) -> list[bytes]:
         """Twice where one may well be lost, since the sender otherwise holds the transfer for a while."""
         self.finished, arrivals = True, self.arrivals
         self.route.note_losses(arrivals.scattered_losses, arrivals.scattered_losses + len(arrivals.seen))
-        done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE).to_bytes()
-        return [done] * (2 if self.route.loss else 1) if self.route.token else []
+        if not self.route.token or self.route.takes_turns:  # there the sender stops with its turn, unasked
+            return []
+        done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE)
+        return [done.to_bytes()] * (2 if self.route.loss else 1)
 
     def _request(self, now: float) -> Request:
         arrivals, assembly, route = self.arrivals, self.assembly, self.route
@@ -235,6 +244,7 @@ class Download:
         return False
 
     def _on_sending(self, sent_until: int, now: float) -> None:
+        self._timer.on_marker(sent_until > self.arrivals.settled(now), now)
         if sent_until > self.arrivals.settled(now):
             self.arrivals.flush(sent_until)
             self._timer.hurry(now + self.arrivals.reordering)

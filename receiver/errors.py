@@ -9,7 +9,7 @@ from ..common.errors import (
     VersionError,
     printable,
 )
-from ..common.links.address import Endpoint
+from ..common.links.address import Address
 from ..common.wire.frame import VERSION
 from ..common.wire.messages import (
     Code,
@@ -23,7 +23,7 @@ class NoAnswer(TransferError):
     """Nothing came back, or the sender fell silent."""
 
 
-def notice_error(notice: Notice, endpoint: Endpoint) -> StillwireError:
+def notice_error(notice: Notice, endpoint: Address) -> StillwireError:
     causes = {
         Problem.KEY_NEEDED: "needs a key: give --key-file",
         Problem.WRONG_KEY: "uses another key",

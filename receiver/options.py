@@ -1,15 +1,17 @@
 """What a fetch can be asked for, checked and put in order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..common import units
-from ..common.errors import (
-    UsageError,
-)
+from ..common.errors import UsageError
+from ..common.links.address import Address, tuned
+from ..common.links.radio_address import Radio
 from ..common.protection.traces import planned_channel
-from ..common.spec import Spec
+from ..common.spec import MIN_PACKET_SIZE, Spec
 from ..common.wire.keys import read_key
+from ..common.wire.messages import check_two_way
 from .patience import Patience
 from .retrieval import Transport
 
@@ -26,6 +28,27 @@ class Options:
     key: bytes | None = None
     rate: float | None = None  # of the link, in bits a second
     fresh: bool = False  # ignore what is remembered and stored
+
+    def recorded_by(self, record: Callable[[bytes], None]) -> "Options":
+        return replace(self, transport=replace(self.transport, record=record, mode="udp"))
+
+    @classmethod
+    def for_address(
+        cls, address: Address, *, duty_cycle: Any = None, callsign: Any = None, parity: Any = None, **given: Any
+    ) -> tuple[Address, "Options"]:
+        """A radio takes its own settings, and has smaller packets and no TCP."""
+        options = cls.from_keywords(**given)
+        address = tuned(address, options.rate, duty_cycle, callsign, parity)
+        if not isinstance(address, Radio):
+            return address, options
+        if options.transport.mode not in (None, "udp"):
+            raise UsageError(f"{address} carries no TCP, so it has only one mode")
+        size = address.datagram_bytes(options.spec.packet_size if given.get("packet_size") else None)
+        if size < MIN_PACKET_SIZE:
+            least = MIN_PACKET_SIZE + address.framing.overhead
+            raise UsageError(f"with a way back, the packet size on this link must be {least} or more")
+        spec, transport = replace(options.spec, packet_size=size), replace(options.transport, mode="udp")
+        return address, replace(options, spec=spec, transport=transport)
 
     @classmethod
     def from_keywords(
@@ -63,6 +86,7 @@ class Options:
         spec = Spec.from_keywords(
             tcp_share=tcp_share, alpha=alpha, single_shot=single_shot, loss=loss, burst=burst, **coding
         )
+        check_two_way(spec)
         hint = None if loss is None else spec.loss
         if not single_shot:  # then loss changes only how much is sent, and one cached coding serves all
             spec = replace(spec, loss=Spec.loss, burst=Spec.burst)

@@ -38,8 +38,7 @@ class OutputFolder:
         self._folder = folder
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
-        described = f"{tuple(identity[:3])} {tuple(identity.first)} {identity.payload_bytes}".encode()
-        fingerprint = hashlib.sha256(described + rendered.descriptor.to_bytes()).hexdigest()[:32]
+        fingerprint = hashlib.sha256(identity.described + rendered.descriptor.to_bytes()).hexdigest()[:32]
         quality = Quality(int(rendered.complete), rendered.coded_bytes, int(restored))
         plain = (self._folder / image_out.file_name(rendered.descriptor.name, rendered)).with_suffix(".png")
         tagged = plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")

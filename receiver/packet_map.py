@@ -14,7 +14,7 @@ Packets = Received | Download  # a download, if its picture comes as a stream
 def progress(packets: Packets) -> tuple[int, int]:
     """How much has come and how much is needed, in packets or in bytes."""
     if isinstance(packets, Received):
-        return len(packets.payloads), packets.identity.needed
+        return len(packets.payloads), packets.needed
     stream = packets.assembly.stream if packets.assembly else None
     return (stream.size, stream.length) if stream else (0, 0)
 
@@ -25,7 +25,7 @@ def packet_map(packets: Packets, complete: bool) -> dict[str, Any]:
 
 
 def _of_packets(received: Received, complete: bool) -> dict[str, Any]:
-    needed, have = received.identity.needed, received.payloads
+    needed, have = received.needed, received.payloads
     first, last = min(have), max(have)
     start = 0 if first < 2 * needed + 64 else first  # a listener may have joined late
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from ..common import spans
 from ..common.binary import text_bytes
 from ..common.errors import StillwireError
-from ..common.links.address import Endpoint
+from ..common.links.address import Address
 from ..common.schemes.interface import any_picture
 from ..common.schemes.layered_stream import read_partial
 from ..common.spans import Spans
@@ -32,7 +32,7 @@ _RECORD_OVERHEAD = 1.05
 class StoredPicture:
     """The parts of one picture of one sender, and the fetch that adds to them."""
 
-    def __init__(self, endpoint: Endpoint, name: str, spec: Spec) -> None:
+    def __init__(self, endpoint: Address, name: str, spec: Spec) -> None:
         self._folder = CacheFolder("parts", _MOST_FILES, MOST_BYTES)
         self._spec = Spec(bpp=spec.bpp, size=spec.size, lossless=spec.lossless, max_side=spec.max_side)
         picture = text_bytes(f"{endpoint}/{name}\0") + replace(self._spec, bpp=0.0, size=0).to_bytes()

@@ -16,4 +16,5 @@ class Patience(NamedTuple):
         if self.timeout:
             return self.timeout
         usual = _FIRST_ANSWER_SECONDS if route.heard_at is None else _USUAL_SECONDS
-        return max(usual, self.at_least, round(_EXCHANGES * (route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE))))
+        exchange = route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE) / route.duty_cycle
+        return max(usual, self.at_least, round(_EXCHANGES * exchange))

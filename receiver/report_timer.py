@@ -61,6 +61,9 @@ class ReportTimer:
         self._least_pause = max(_LONGEST_REPEAT, _BACK_OFF * self._route.rtt, self._silence)
         self.due = min(self._pressing_at, now + max(self._least_pause, KEEP_ALIVE_SECONDS * idle))
 
+    def on_marker(self, is_news: bool, now: float) -> None:
+        """A status has come behind the packets. News of it is hurried, like any other."""
+
     def hurry(self, due: float) -> None:
         self._pressing_at = min(self._pressing_at, due)
         self.due, self._pause = min(self.due, due), 0.0

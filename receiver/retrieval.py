@@ -204,7 +204,8 @@ class Retrieval:
 
     def _thumbnail_is_cheap(self) -> bool:
         """Its bytes come on top of the picture's."""
-        return self.connection.route.seconds_for(_THUMBNAIL_BYTES) < _THUMBNAIL_SECONDS
+        route = self.connection.route
+        return not route.takes_turns and route.seconds_for(_THUMBNAIL_BYTES) < _THUMBNAIL_SECONDS
 
     def _on_progress(self) -> None:
         self.changed.set()

@@ -4,6 +4,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from ..common.links.radio_address import Radio
+
 _SAMPLES, _FEW_SAMPLES = 32, 4
 _SAMPLE_SECONDS, _SAMPLE_RTTS = 10.0, 8
 _FASTEST, _TELLING_BYTES = 1e10, 72  # more than a bare token takes, even sealed
@@ -31,15 +33,27 @@ class Route:
         self.token, self.rtt, rate, self.loss, self.loss_packets, self.udp_blocked = remembered or Remembered()
         self.header_bytes = header_bytes
         self.heard_at: float | None = None
+        self.takes_turns, self.duty_cycle = False, 1.0
+        self.busy_until = -math.inf  # the sender may have the channel until then
         self._declared_rate, self._assumed_rate = declared_rate, declared_rate or rate
         self.rate_is_rough = False  # measured on datagrams so small that jitter may be all that it shows
         self._measured_rate = 0.0
         self._samples: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)  # (when, rate)
         self._timed, self._estimated_at = False, -math.inf
 
+    @classmethod
+    def over(cls, radio: Radio, remembered: Remembered | None) -> "Route":
+        """No address can be forged there, so any token will do."""
+        kept = (remembered or Remembered())._replace(token=b"\0", rate=0.0, udp_blocked=False)
+        route = cls(kept, radio.byte_rate, radio.header_bytes)
+        route.takes_turns, route.duty_cycle = True, radio.duty_cycle
+        return route
+
     @property
     def rate(self) -> float:
         """Never above one that the user declared."""
+        if self.takes_turns:
+            return self._declared_rate
         rate = self._measured_rate
         if len(self._samples) < _FEW_SAMPLES and (not rate or rate * _CONTRADICTION > self._assumed_rate):
             rate = max(rate, self._assumed_rate)

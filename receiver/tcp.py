@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ..common.errors import FormatError, reason
-from ..common.links.address import Endpoint
+from ..common.links.address import Address
 from ..common.links.tcp import connect, framed, read_frame
 from ..common.spec import DEFAULT_PACKET_SIZE, MAX_CODED_BYTES
 from ..common.system.datagrams import SocketAddress
@@ -48,7 +48,7 @@ def _progress(prefix: Prefix, assembly: Assembly | None) -> tuple[int, int]:
 
 
 class TcpClient:
-    def __init__(self, endpoint: Endpoint, address: SocketAddress, key: bytes | None, route: Route) -> None:
+    def __init__(self, endpoint: Address, address: SocketAddress, key: bytes | None, route: Route) -> None:
         self.endpoint, self._address, self._key, self._route = endpoint, address, key, route
         self._opener = Opener(key, Role.SENDER)
 

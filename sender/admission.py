@@ -4,6 +4,7 @@ import ipaddress
 from collections import Counter
 from functools import lru_cache
 
+from ..common.links.address import is_numeric
 from ..common.rate_limit import Bucket, Buckets
 from ..common.system.datagrams import SocketAddress
 from ..common.wire.messages import Code
@@ -20,7 +21,7 @@ def busy(cause: str) -> Refusal:
 @lru_cache(maxsize=1024)
 def _network(host: str) -> str:
     """One IPv6 customer has a whole /64."""
-    if ":" not in host:
+    if ":" not in host or not is_numeric(host):
         return host
     address = ipaddress.IPv6Address(host.partition("%")[0])
     return str(address.ipv4_mapped or ipaddress.IPv6Network((address, 64), strict=False))

@@ -4,8 +4,8 @@ import asyncio
 import os
 import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..common.errors import StillwireError, UsageError, reason
@@ -18,18 +18,19 @@ from ..common.system.worker import Worker
 from ..common.wire.packet import CodedPicture
 from .jobs import StillBeingWritten, load_version
 from .library import FileVersion, Library
+from .shots import fresh_shots
 from .transmitter import Transmitter
 
 _WATCH_SECONDS = 0.2
 _WATCH_REPEATS = 8  # with --watch and --repeat, this many of the newest pictures stay in turn
-_FRESH_SYMBOLS, _FRESH_SHOTS = 1 << 16, 8  # after the greater of these, --repeat starts over
 
 
 @dataclass(eq=False)
 class _Item:
     name: str
     coding: CodedPicture
-    next_number: int = 0
+    shots: Iterator[list[int]]
+    sent: bool = False
     coded_at: float = field(default_factory=time.monotonic)
 
 
@@ -65,6 +66,10 @@ class Broadcast:
         self.on_message: Callable[[str], None] = lambda text: None
 
     async def run(self) -> None:
+        await self._transmitter.open()
+        if (largest := self._transmitter.largest_datagram) and largest < self._spec.packet_size:
+            self.on_message(f"the route carries datagrams of at most {largest} bytes in one piece; using that size")
+            self._spec = replace(self._spec, packet_size=largest)
         coder, repairer = Worker(__name__), Worker(__name__)
         coding = asyncio.create_task(self._code_all(coder))
         turns: deque[_Item] = deque()
@@ -91,13 +96,19 @@ class Broadcast:
             repairer.close()
 
     async def _send_shot(self, item: _Item, worker: Worker) -> None:
-        shot = item.coding.shot
-        start = item.next_number % (shot * max(_FRESH_SHOTS, _FRESH_SYMBOLS // shot))
-        packets = await worker.call(item.coding.packets, start, start + shot) * self._spec.copies
-        await self._transmitter.send(packets)
-        if not item.next_number:
+        packets = await worker.call(item.coding.packets, next(item.shots)) * self._spec.copies
+        sent_before = self._transmitter.sent
+        try:
+            await self._transmitter.send(packets)
+        except asyncio.CancelledError:
+            if not item.sent:
+                self.on_message(
+                    f"{item.name}: only {self._transmitter.sent - sent_before} of {len(packets)} packets were sent"
+                )
+            raise
+        if not item.sent:
             self.on_sent(item.name, len(packets))
-        item.next_number += shot
+        item.sent = True
 
     async def _code_all(self, worker: Worker) -> None:
         try:
@@ -144,7 +155,7 @@ class Broadcast:
 
     async def _code(self, root: str, version: FileVersion, worker: Worker) -> bool:
         """Whether the file is dealt with, well or badly."""
-        overhead = self._transmitter.sealer.overhead
+        overhead = self._transmitter.envelope_bytes
         try:
             coding, notes = await worker.call(_code_version, root, version, self._spec, self._policy, overhead)
         except StillBeingWritten:
@@ -154,7 +165,9 @@ class Broadcast:
         else:
             for note in notes:
                 self.on_message(f"{version.name}: {note}")
-            await self._coded.put(_Item(version.name, coding))
+            await self._coded.put(
+                _Item(version.name, coding, fresh_shots(coding) if self._repeat else iter([[*range(coding.shot)]]))
+            )
         return True
 
     def _fail(self, error: StillwireError) -> None:

@@ -14,6 +14,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 from functools import partial
 
+from ..common.links.radio_address import Radio
 from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
 from ..common.wire.messages import Code, Flag, Notice, Request, Status
@@ -23,14 +24,16 @@ from .pacer import Pacer
 from .prepared import Demand, Pending, Prepared, Refusal, Source, packet_size_of
 from .request_reader import RequestReader
 from .settings import Settings
-from .tokens import RENEWAL_AGE, Tokens
+from .tokens import RENEWAL_AGE, AnyToken, Tokens
 from .transfer import Transfer
+from .turn_pacer import TurnPacer
 
 log = logging.getLogger("stillwire.sender")
 
 _REMEMBERED_ENDINGS = 2048
 _SWEEP_SECONDS, _LOOK_AGAIN_SECONDS = 0.5, 0.05
 _SLOW_LINK_IDLE_SECONDS = 240.0  # the most that a slow link adds to the idle timeout
+_RADIO_NOTICE_SECONDS = 10.0  # between notices: there, each of another station's frames may draw one
 _UNCHANGED = Refusal(Code.UNCHANGED, "")
 
 
@@ -39,9 +42,10 @@ class SenderCore:
         self,
         source: Source,
         settings: Settings,
-        tokens: Tokens,
+        tokens: Tokens | AnyToken,
         key: bytes | None,
         send: Callable[[bytes, Peer], None],
+        radio: Radio | None = None,
     ) -> None:
         self.counts: Counter[str] = Counter()
         self.admission = Admission(settings)
@@ -50,18 +54,20 @@ class SenderCore:
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
         self._sealer = Sealer(key, Role.SENDER)
         self.first_flights = FirstFlights(source, settings, self._sealer.overhead)
-        self._pacers: dict[str, Pacer] = {}
+        self._pacers: dict[str, Pacer | TurnPacer] = {}
+        self._radio, self._notice_at = radio, -math.inf
         self._waiting: dict[Pending, set[Transfer]] = {}
         self._idle_followers: set[Transfer] = set()  # told that there is nothing new, and held until there is
         self._ended: OrderedDict[bytes, None] = OrderedDict()  # so that a late request starts nothing
-        self._timers: list[tuple[float, int, Pacer]] = []
+        self._timers: list[tuple[float, int, Pacer | TurnPacer]] = []
         self._order = itertools.count()
         self._sweep_at = self._look_again_at = 0.0
 
     def receive(self, datagram: bytes, peer: Peer, now: float) -> None:
         self.counts["datagrams_received"] += 1
         request = self.reader.open(datagram)
-        if isinstance(request, Notice):
+        if isinstance(request, Notice) and now >= self._notice_at:
+            self._notice_at = now + _RADIO_NOTICE_SECONDS * bool(self._radio)
             self._output(request.to_bytes(), peer)
         if not isinstance(request, Request):
             return
@@ -133,10 +139,12 @@ class SenderCore:
         self.counts["transfers_started"] += 1
         begun = self.first_flights.adopt(request, peer)
         transfer = self.transfers[request.transfer] = begun or Transfer(
-            request, peer, client, self._sealer.overhead, now
+            request, peer, client, self._sealer.overhead, now, self._radio
         )
         transfer.client, transfer.outcome = client, None
-        if client not in self._pacers:
+        if self._radio and client not in self._pacers:
+            self._pacers[client] = TurnPacer(self._radio, transfer.packet_bytes, now)
+        elif client not in self._pacers:
             known_route = not begun and bool(request.gap)
             self._pacers[client] = Pacer(self._settings, transfer.packet_bytes, request.rtt, known_route, now)
         pacer = self._pacers[client]
@@ -195,10 +203,10 @@ class SenderCore:
             self._pump(pacer, now)
             if transfer.supply.exhausted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
-            elif stalled and transfer.is_quiet:
+            elif stalled and transfer.is_quiet and not pacer.marks_turns:
                 self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
 
-    def _pump(self, pacer: Pacer, now: float) -> None:
+    def _pump(self, pacer: Pacer | TurnPacer, now: float) -> None:
         for transfer, message in pacer.messages(now):
             self._send(message, transfer.peer)
         if (due := pacer.next_burst()) is not None and (pacer.timer is None or due < pacer.timer):
@@ -239,6 +247,7 @@ class SenderCore:
         self.admission.leave(transfer.client)
         pacer = self._pacers[transfer.client]
         pacer.controller.bytes_in_flight -= transfer.bytes_in_flight
+        pacer.withdraw(transfer)
         pacer.transfers -= 1
         if not pacer.transfers:
             del self._pacers[transfer.client]

@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import logging
 import os
 import socket
 import time
@@ -12,7 +13,10 @@ from PIL import Image
 
 from ..common.binary import text_bytes
 from ..common.errors import UsageError
-from ..common.links.address import DEFAULT_PORT, Endpoint, bind_pair
+from ..common.links.address import DEFAULT_PORT, Address, Endpoint, bind_pair, parse_address, tuned
+from ..common.links.dialling import dial, places_of
+from ..common.links.link import Handlers, Link
+from ..common.links.radio_address import Radio, names_radio
 from ..common.links.udp import UdpLink
 from ..common.pictures.image_in import image_from_array
 from ..common.system import datagrams
@@ -25,11 +29,16 @@ from .library import Library
 from .prepared import Pending, Prepared, Refusal
 from .settings import Settings
 from .tcp import TcpService
-from .tokens import Tokens
+from .tokens import AnyToken, Tokens
+
+log = logging.getLogger("stillwire.sender")
 
 
 class Daemon:
     """A running sender. `secret` signs address tokens; `shared` lets other processes bind the port too."""
+
+    endpoint: Address
+    _link: Link
 
     def __init__(
         self,
@@ -48,27 +57,32 @@ class Daemon:
         )
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
+        self._server: asyncio.Server | None = None
 
-    async def start(self, endpoint: Endpoint, shared: bool = False) -> None:
-        self._loop = asyncio.get_running_loop()
-        udp, listener = await asyncio.to_thread(bind_pair, endpoint, shared=shared)
+    async def start(self, address: Address, shared: bool = False) -> None:
+        self._loop, settings = asyncio.get_running_loop(), self._settings
+        self.endpoint = address = tuned(address, settings.rate, settings.duty_cycle, settings.callsign, settings.parity)
+        if isinstance(address, Radio):
+            self._link = await dial(
+                address, (await places_of(address))[0], Handlers(self._on_arrival, self._poll, on_notice=log.warning)
+            )
+            self._start_core(AnyToken(), address)
+            return
+        udp, listener = await asyncio.to_thread(bind_pair, address, shared=shared)
         host, port = udp.getsockname()[:2]
         self.endpoint = Endpoint(host, port)
         datagrams.forbid_fragments(udp)
         if ipaddress.ip_address(host).is_unspecified:
             datagrams.report_destinations(udp)
-        self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
-        self.core = SenderCore(
-            self.catalog,
-            self._settings,
-            Tokens(derive(self._secret, b"tokens"), self._settings.behind_proxy),
-            self._key,
-            self._send,
-        )
-        self.catalog.on_done = self._on_coded
-        self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)
+        self._start_core(Tokens(derive(self._secret, b"tokens"), settings.behind_proxy), None)
         self._server = await asyncio.start_server(self.tcp.accept, sock=listener, backlog=socket.SOMAXCONN)
         self._link = UdpLink(udp, self._on_arrival, self._poll)
+
+    def _start_core(self, tokens: Tokens | AnyToken, radio: Radio | None) -> None:
+        self.catalog = Catalog(self._library, self._settings, ENVELOPE_BYTES + seal_overhead(self._key), self._frames)
+        self.core = SenderCore(self.catalog, self._settings, tokens, self._key, self._send, radio)
+        self.catalog.on_done = self._on_coded
+        self.tcp = TcpService(self.core, self.catalog, self._settings, self._key)
 
     async def drain(self) -> None:
         """Refuse new transfers, and give those running time to end."""
@@ -78,9 +92,10 @@ class Daemon:
             await asyncio.sleep(0.02)
 
     async def close(self) -> None:
-        self._link.close()
-        self._server.close()
         self.catalog.on_done = None
+        await self._link.aclose()
+        if self._server:
+            self._server.close()
         if self._timer:
             self._timer.cancel()
         await self.tcp.close()
@@ -129,7 +144,7 @@ class Sender:
         if not isinstance(port, int) or not 0 <= port <= 65535:
             raise UsageError(f"{port!r} is not a port from 0 to 65535")
         key = read_key(key_file)
-        self._endpoint = Endpoint(host.strip("[]"), port)
+        self._endpoint = parse_address(host) if names_radio(host) else Endpoint(host.strip("[]"), port)
         self._frames: dict[str, Frame] = {}
         library = None if folder is None else Library(folder)
         secret = read_key(secret_file) or key or os.urandom(32)
@@ -137,8 +152,8 @@ class Sender:
 
     @property
     def port(self) -> int:
-        """The UDP and TCP port, which is known once started if 0 was asked for."""
-        return self._endpoint.port
+        """The UDP and TCP port, which is known once started if 0 was asked for. A radio has none: 0."""
+        return self._endpoint.port if isinstance(self._endpoint, Endpoint) else 0
 
     def publish(self, name: str, frame: np.ndarray | Image.Image) -> None:
         """Serve a copy of `frame` as `name`, in place of the last. It is coded only when asked for."""

@@ -7,9 +7,10 @@ import stat
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
-from ..common.errors import NotFoundError, StillwireError, reason
+from ..common.errors import ImageError, NotFoundError, StillwireError, reason
 from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
 from ..common.system.reading import Writer, change_time_ns, open_inside, writer_of
 from ..common.wire.listing import Entry
@@ -158,3 +159,16 @@ class Library:
                 return looks_like_picture(file.read(SIGNATURE_BYTES))
         except OSError:
             return False
+
+
+def named_pictures(paths: list[Path]) -> list[tuple[Path, str]]:
+    """The files that were given and the pictures in the folders, each with the name that travels with it."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append((path, path.name))
+        elif entries := Library(path).entries(""):
+            found += [(path / entry.name, entry.name) for entry in entries]
+        else:
+            raise ImageError(f"there are no pictures in {path}")
+    return found

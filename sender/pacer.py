@@ -16,6 +16,8 @@ _LONGEST_PAIRED_SECONDS = 2.0  # for a held packet: beyond it, the pause after a
 
 
 class Pacer:
+    marks_turns = False
+
     def __init__(self, settings: Settings, packet_bytes: int, rtt: float, known_route: bool, now: float) -> None:
         self.controller = CongestionController(packet_bytes, rtt, known_route, now)
         self.transfers = 0
@@ -42,6 +44,11 @@ class Pacer:
         if transfer not in self._queued:
             self._queued.add(transfer)
             self._turns.append(transfer)
+
+    def withdraw(self, transfer: Transfer) -> None:
+        if transfer in self._queued:
+            self._queued.remove(transfer)
+            self._turns.remove(transfer)
 
     def silence_allowed(self, transfer: Transfer) -> float:
         """A client that gets few packets makes few reports."""

@@ -76,7 +76,7 @@ class Prepared:
     @classmethod
     def from_coded(cls, coding: CodedPicture, spec: Spec) -> "Prepared":
         count = coding.shot if spec.single_shot else _PACKETS_PER_NEEDED * coding.needed + _SPARE_PACKETS
-        packets = coding.packets(0, count)
+        packets = coding.packets(range(count))
         shot, length = coding.shot * spec.copies, len(packets[0]) if packets else 0
         return cls(
             coding.picture_id,

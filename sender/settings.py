@@ -6,6 +6,9 @@ from typing import Any
 
 from ..common import units
 from ..common.errors import UsageError
+from ..common.framing.ax25 import parse_callsign
+from ..common.framing.framing import parse_parity
+from ..common.links.radio_address import parse_duty_cycle
 from ..common.spec import MAX_CODED_BYTES, MAX_PIXELS
 
 
@@ -30,6 +33,9 @@ def _setting(default: Any, read: Callable[[Any], Any], text: str) -> Any:
 class Settings:
     rate: float | None = _setting(None, units.bit_rate, "the most to send to one client, such as 2Mbit")
     pacing: str = _setting("adaptive", _pacing, "adaptive, or fixed for 16 packets every 20 ms")
+    duty_cycle: float | None = _setting(None, parse_duty_cycle, "a radio: the share of the time that it may transmit")
+    callsign: str | None = _setting(None, parse_callsign, "a KISS TNC: wrap frames as AX.25 from this station")
+    parity: int | None = _setting(None, parse_parity, "a radio: Reed-Solomon bytes in each frame")
     keep_metadata: bool = _setting(False, switch, "send camera metadata, location included")
     behind_proxy: bool = _setting(False, switch, "tell clients apart by port, since all share the proxy's address")
     cache_size: int = _setting(256 << 20, units.byte_count, "bytes of coded pictures to keep")

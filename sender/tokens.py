@@ -12,6 +12,16 @@ RENEWAL_AGE = 3600
 _CLOCK_SKEW = 60  # between replicas
 
 
+class AnyToken:
+    """For a link on which no address can be forged."""
+
+    def issue(self, address: SocketAddress) -> bytes:
+        return b""
+
+    def age(self, token: bytes, address: SocketAddress) -> float | None:
+        return 0.0
+
+
 class Tokens:
     """A return visit comes from a new port, so a token is for a host. Behind a proxy it needs the port too."""
 

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+from ..common.links.radio_address import Radio
 from ..common.links.udp import header_bytes
 from ..common.system.datagrams import Peer
 from ..common.wire.messages import Code, Request, Status
@@ -27,11 +28,14 @@ class InFlight(NamedTuple):
 
 
 class Transfer:
-    def __init__(self, request: Request, peer: Peer, client: str, seal_bytes: int, now: float) -> None:
+    def __init__(
+        self, request: Request, peer: Peer, client: str, seal_bytes: int, now: float, radio: Radio | None = None
+    ) -> None:
         self.peer, self.client = peer, client
         self.latest, self.demand, self.heard_at = request, Demand.of(request), now
         self.message_bytes = packet_size_of(request.query) - seal_bytes
-        self.overhead = seal_bytes + header_bytes(peer.address)
+        self.overhead = seal_bytes + (radio.header_bytes if radio else header_bytes(peer.address))
+        self._takes_turns = bool(radio)
         self.packet_bytes = self.message_bytes + self.overhead
         self.outcome: Prepared | Refusal | Pending | None = None
         self.supply: Supply | None = None
@@ -141,7 +145,10 @@ class Transfer:
     def tail_marker(self, packet_time: float) -> bytes | None:
         """A status behind the last packet shows at once whether that was lost. On a slow link silence is slow to."""
         worthwhile = packet_time > _SLOW_PACKET_SECONDS and self._loss().rate > _NOTABLE_LOSS and self.flight
-        if not worthwhile or self._marked_until == self.next_sequence or not isinstance(self.outcome, Prepared):
+        return self.end_of_turn() if worthwhile and self._marked_until != self.next_sequence else None
+
+    def end_of_turn(self) -> bytes | None:
+        if not isinstance(self.outcome, Prepared) or (self.supply and self.supply.exhausted and not self.flight):
             return None
         self._marked_until = self.next_sequence
         return Status(self.latest.transfer, 0, Code.SENDING, self.outcome.picture_id, self.next_sequence).to_bytes()
@@ -152,6 +159,8 @@ class Transfer:
         On a link not yet measured they may only be slow. Then a status, sent behind them, settles it.
         """
         measured = controller.rtt.measured and self.latest.gap and self.latest.received > 1
+        if self._takes_turns:  # a report may have waited for the channel, so its silence says nothing
+            return 0
         if not self.is_quiet or not (measured or self.latest.acknowledgement is None):
             return 0
         wait = _OVERDUE_RTTS * controller.rtt.smoothed + _OVERDUE_SECONDS + _QUIET_PACKETS * self.latest.gap

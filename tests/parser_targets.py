@@ -15,6 +15,7 @@ from virtual_link import OnePicture, World
 from stillwire import StillwireError, UsageError
 from stillwire.common import units
 from stillwire.common.errors import FormatError
+from stillwire.common.framing.packet_file import PacketReader
 from stillwire.common.j2k.codec import decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, noise_level
 from stillwire.common.j2k.layout import Layout
@@ -27,7 +28,6 @@ from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.listing import read_listing
 from stillwire.common.wire.messages import Query, Request, parse_message, parse_notice
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
-from stillwire.common.wire.packet_file import PacketReader
 from stillwire.common.wire.segments import Piece, StreamInfo
 from stillwire.receiver.part_file import parse_part
 from stillwire.receiver.route_memory import parse_route

@@ -8,8 +8,8 @@ from collections import deque
 
 from stillwire.common.errors import FormatError
 from stillwire.common.protection.channel import Channel
+from stillwire.common.protection.erasure import capacity
 from stillwire.common.protection.ladder import ladder
-from stillwire.common.protection.planner import capacity
 from stillwire.common.spec import Spec
 from stillwire.common.system.datagrams import Peer
 from stillwire.common.wire.frame import Kind
@@ -22,7 +22,7 @@ from stillwire.receiver.route import Route
 from stillwire.sender.core import SenderCore
 from stillwire.sender.prepared import Prepared
 from stillwire.sender.settings import Settings
-from stillwire.sender.tokens import Tokens
+from stillwire.sender.tokens import AnyToken, Tokens
 
 IP_HEADERS = 28
 
@@ -117,6 +117,7 @@ class World:
         source=None,
         route=None,
         in_order=True,
+        radio=None,
         **settings,
     ):
         self.now, self.rng, self.key, self.spec = 0.0, random.Random(seed), key, spec or Spec()
@@ -132,7 +133,8 @@ class World:
         self.requests = []
         self.timer_step = 0.0  # how coarse the clock is
         self.address = ("192.0.2.1", 5000)
-        self.route, self.downloads, self.finished_at = route or Route(), {}, {}
+        self.radio, self._header_bytes = radio, radio.header_bytes if radio else IP_HEADERS
+        self.route, self.downloads, self.finished_at = route or (Route.over(radio, None) if radio else Route()), {}, {}
         self._in_order = in_order and not self.spec.single_shot
         self._jitter, self._duplicates, self._settings = jitter, duplicates, Settings.from_keywords(**settings)
         self._events, self._order = [], itertools.count()
@@ -140,8 +142,8 @@ class World:
         self.restart_sender(b"secret")
 
     def restart_sender(self, secret):
-        tokens = Tokens(secret, clock=lambda: 1000 + self.now)
-        self.core = SenderCore(self.source, self._settings, tokens, self.key, self._from_sender)
+        tokens = AnyToken() if self.radio else Tokens(secret, clock=lambda: 1000 + self.now)
+        self.core = SenderCore(self.source, self._settings, tokens, self.key, self._from_sender, self.radio)
 
     def fetch(self, assembly=None, want=Want.PICTURE, **options):
         assembly = assembly or (Assembly() if self._in_order else None)
@@ -168,7 +170,7 @@ class World:
                 heapq.heappop(self._events)[2]()
 
     def _carry(self, datagram, upward, deliver):
-        arrival = (self.up if upward else self.down).arrival(len(datagram) + IP_HEADERS, self.now)
+        arrival = (self.up if upward else self.down).arrival(len(datagram) + self._header_bytes, self.now)
         if arrival is not None and not self.drop(datagram, upward):
             for _ in range(1 + (self.rng.random() < self._duplicates)):
                 self.at(arrival + self._jitter * self.rng.random(), deliver)
@@ -194,4 +196,4 @@ class World:
             self.on_arrival(download)
             if download.finished:
                 self.finished_at[download.id] = self.now
-                self._to_sender(download.closing_requests())
+                self._to_sender(download.closing_requests(self.now))

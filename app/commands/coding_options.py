@@ -30,7 +30,7 @@ def add_coding_options(parser: argparse.ArgumentParser) -> None:
         "--packet-size",
         type=typed(units.byte_count),
         metavar="N",
-        help="largest datagram: 128 to 8972 (default 1200)",
+        help="largest datagram or radio frame: 128 to 8972, or one way from 48 (default 1200, on a radio 255)",
     )
     group.add_argument("--loss", type=typed(units.fraction), metavar="P", help="loss to plan for (default 10%%)")
     group.add_argument(

@@ -1,86 +1,110 @@
 import argparse
-import math
-import sys
-from contextlib import nullcontext
+import asyncio
+from contextlib import AsyncExitStack
+from pathlib import Path
 
 from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import Destination
-from stillwire.commands.terminal import (
-    COMPLETE,
-    FAILED,
-    PARTIAL,
-    add_key_option,
-    report,
-    report_json,
-    say,
-    worst,
-)
-from stillwire.common.errors import FormatError, NothingToShowError, StillwireError, UsageError, reason
-from stillwire.common.schemes.registry import render
+from stillwire.commands.packet_sources import FileSource, RadioSource, open_source
+from stillwire.commands.progress import open_viewer
+from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, add_key_option, report, report_json, say, worst
+from stillwire.common.errors import FormatError, NothingToShowError
+from stillwire.common.pictures import image_out
+from stillwire.common.pictures.picture import Rendered
+from stillwire.common.system import runtime
+from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.keys import read_key
-from stillwire.common.wire.packet import Identity, Received
-from stillwire.common.wire.packet_file import PacketReader
+from stillwire.common.wire.packet import Identity
+from stillwire.receiver.listener import Incoming, Listener
+from stillwire.receiver.output_folder import Kept
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="*", metavar="FILE", help="packet files to merge; - or none for standard input")
     parser.add_argument(
-        "-o",
-        "--output",
-        metavar="IMAGE|DIR",
-        help="further pictures are numbered beside an IMAGE (default .)",
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="packet files, KISS captures, hex logs or ports, to merge; - or none for standard input",
     )
+    parser.add_argument(
+        "-o", "--output", metavar="IMAGE|DIR", help="further pictures are numbered beside an IMAGE (default .)"
+    )
+    parser.add_argument("--view", action="store_true", help="watch in a browser")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     add_restore_option(parser)
     add_key_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if not args.files and sys.stdin.isatty():
-        raise UsageError("name a packet file, or pipe one in (see 'stillwire decode --help')")
-    key, destination = read_key(args.key_file), Destination(args.output)
-    pictures: dict[Identity, Received] = {}
-    for source in args.files or ["-"]:
-        _read(source, PacketReader(key), pictures)
-    statuses, saved_any = [], False
-    for received in pictures.values():
-        try:
-            rendered = render(received, restore_by=None if args.no_restore else math.inf)
-        except (NothingToShowError, FormatError) as error:
-            say(f"a picture with {len(received.payloads)} of {received.identity.needed} packets: {error}")
-            statuses.append(PARTIAL)
-            continue
-        name = rendered.descriptor.name
-        saved, saved_any = destination.save(rendered, name, beside=saved_any), True
-        counts = {"packets_received": len(received.payloads), "packets_needed": received.identity.needed}
-        partial = [] if rendered.complete else ["the picture is partial: {} of {} packets".format(*counts.values())]
-        notes = rendered.descriptor.notes + saved.notes + partial
-        for note in notes:
-            say(f"{saved.path}: {note}")
-        if args.json:
-            outcome = {"complete": rendered.complete, "lossless": saved.lossless}
-            report_json({"name": name, "path": str(saved.path), **outcome, **counts, "notes": notes})
+    share_one_heap()
+    key = read_key(args.key_file)
+    sources = [open_source(name, key) for name in args.files or ["-"]]
+    return runtime.run(_decode(args, key, sources, _Files(Destination(args.output), args.json)))
+
+
+class _Files:
+    """One for each picture, written again as it improves."""
+
+    def __init__(self, destination: Destination, as_json: bool) -> None:
+        self.saved_any, self.status = False, COMPLETE
+        self._destination, self._as_json = destination, as_json
+        self._paths: dict[Identity, Path] = {}
+
+    def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
+        if identity in self._paths:
+            saved = image_out.save(rendered, self._paths[identity])
         else:
-            report(str(saved.path))
-        statuses.append(COMPLETE if rendered.complete else PARTIAL)
-    return worst(statuses) if saved_any else FAILED
+            saved = self._destination.save(rendered, rendered.descriptor.name, beside=self.saved_any)
+        self._paths[identity], self.saved_any = saved.path, True
+        return Kept(saved.path, True, saved.notes)
+
+    def on_saved(self, incoming: Incoming) -> None:
+        if incoming.saves == 1 and not self._as_json:
+            report(str(incoming.path))
+
+    def on_finished(self, incoming: Incoming) -> None:
+        received, error = incoming.received, incoming.error
+        self._paths.pop(received.identity, None)
+        counts = {"packets_received": len(received.payloads), "packets_needed": received.needed}
+        failed = error and not isinstance(error, NothingToShowError | FormatError)
+        self.status = worst([self.status, FAILED if failed else COMPLETE if incoming.complete else PARTIAL])
+        if error:
+            say("a picture with {} of {} packets: {}".format(*counts.values(), error))
+        if not incoming.path:
+            return
+        partial = [] if incoming.complete else ["the picture is partial: {} of {} packets".format(*counts.values())]
+        for note in (notes := incoming.notes + partial):
+            say(f"{incoming.path}: {note}")
+        if self._as_json:
+            outcome = {"complete": incoming.complete, "lossless": incoming.lossless}
+            report_json({"name": incoming.name, "path": str(incoming.path), **outcome, **counts, "notes": notes})
 
 
-def _read(name: str, reader: PacketReader, pictures: dict[Identity, Received]) -> None:
-    """A file with nothing usable in it is only worth a word: a ground station may have heard nothing."""
-    label, found = "standard input" if name == "-" else name, False
-    try:
-        with nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as file:
-            for packet in reader.read(file):
-                if packet.identity not in pictures:
-                    pictures[packet.identity] = Received(packet.identity)
-                pictures[packet.identity].add(packet)
-                found = True
-    except OSError as error:
-        raise StillwireError(f"cannot read {label}: {reason(error)}") from None
-    except KeyboardInterrupt:  # the way to end a modem's stream
-        pass
-    if not found:
-        say(f"{label}: {reader.why_empty()}")
-    elif reader.damaged:
-        say(f"{label}: skipped {reader.damaged} damaged packets")
+async def _decode(
+    args: argparse.Namespace, key: bytes | None, sources: list[RadioSource | FileSource], files: _Files
+) -> int:
+    stop, ended = runtime.stop_event(), asyncio.Event()
+    async with AsyncExitStack() as stack:
+        viewer = await open_viewer(stack) if args.view else None
+        listener = Listener(files, key, not args.no_restore, viewer, thorough=True)
+        listener.on_saved, listener.on_finished = files.on_saved, files.on_finished
+        for source in sources:
+            if not source.is_live:
+                await runtime.until(stop, source.feed(listener))
+        live = [source for source in sources if source.is_live]
+
+        async def feed() -> None:
+            try:
+                await runtime.until(stop, runtime.together(*(source.feed(listener) for source in live)))
+            finally:
+                ended.set()
+
+        if not live:
+            ended.set()
+        feeding = asyncio.create_task(feed())
+        stack.push_async_callback(runtime.cancel, feeding)
+        await listener.run(ended)
+        await feeding
+        if viewer and files.saved_any:
+            await viewer.linger(stop)
+    return files.status if files.saved_any else FAILED

@@ -1,17 +1,20 @@
 import argparse
 import asyncio
 from contextlib import AsyncExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from typing import NamedTuple
 
 from stillwire.commands.coding_options import add_coding_options, add_restore_option, coding_keywords
 from stillwire.commands.outputs import Destination, recorder
 from stillwire.commands.progress import Progress, open_viewer
+from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import (
     COMPLETE,
     FAILED,
     PARTIAL,
     USAGE,
     add_key_option,
+    add_rate_option,
     add_timeout_option,
     report,
     report_json,
@@ -21,13 +24,19 @@ from stillwire.commands.terminal import (
 )
 from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError
-from stillwire.common.links.address import Endpoint, parse_target
+from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client import Client
 from stillwire.receiver.options import MODES, Options
 from stillwire.receiver.result import Result
+
+
+class _Target(NamedTuple):
+    address: Address
+    options: Options
+    name: str
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,12 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_coding_options(parser)
     group = parser.add_argument_group("transport")
     group.add_argument("--mode", choices=MODES, help="default: udp, and tcp if UDP is blocked")
-    group.add_argument(
-        "--rate",
-        type=typed(units.bit_rate),
-        metavar="9600",
-        help="the link's rate in bits a second, which is never exceeded",
-    )
+    add_rate_option(group)
     group.add_argument("--fresh", action="store_true", help="ignore what is remembered of the route and the picture")
     group.add_argument(
         "--tcp-share",
@@ -71,6 +75,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="hybrid: redundancy of the UDP part (default 1.2)",
     )
     group.add_argument("--no-repair", action="store_true", help="a single shot: ask for nothing again")
+    add_radio_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -87,43 +92,36 @@ def run(args: argparse.Namespace) -> int:
         "rate",
         "fresh",
     )
-    options = Options.from_keywords(**{name: getattr(args, name) for name in names}, **coding_keywords(args))
+    given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
+    targets = [_Target(*Options.for_address(address, **given), name) for address, name in args.targets]
     if args.follow and len(args.targets) > 1:
         raise UsageError("--follow takes one folder")
-    if args.record and options.transport.mode not in (None, "udp"):
+    if args.record and targets[0].options.transport.mode not in (None, "udp"):
         raise UsageError("--record keeps UDP packets, so it does not go with TCP or hybrid mode")
     destination = Destination(args.output, several=len(args.targets) > 1)
     with recorder(args.record) as record:
         if record:
-            options = replace(options, transport=replace(options.transport, record=record, mode="udp"))
-        return runtime.run(_get(args, options, destination))
+            targets = [target._replace(options=target.options.recorded_by(record)) for target in targets]
+        return runtime.run(_get(args, targets, destination))
 
 
-async def _get(args: argparse.Namespace, options: Options, destination: Destination) -> int:
+async def _get(args: argparse.Namespace, targets: list[_Target], destination: Destination) -> int:
     stop = runtime.stop_event()
     async with AsyncExitStack() as stack:
         viewer = await open_viewer(stack) if args.view else None
         progress = await stack.enter_async_context(Progress(viewer, stop))
         if args.follow:
-            return await _follow(args, options, destination, progress)
+            return await _follow(args, targets[0], destination, progress)
         statuses = []
-        for endpoint, name in args.targets:
-            statuses.append(
-                FAILED if stop.is_set() else await _fetch(args, endpoint, name, options, destination, progress)
-            )
+        for target in targets:
+            statuses.append(FAILED if stop.is_set() else await _fetch(args, target, destination, progress))
         if viewer and {COMPLETE, PARTIAL} & set(statuses):
             await viewer.linger(stop)
     return worst(statuses)
 
 
-async def _fetch(
-    args: argparse.Namespace,
-    endpoint: Endpoint,
-    name: str,
-    options: Options,
-    destination: Destination,
-    progress: Progress,
-) -> int:
+async def _fetch(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
+    endpoint, options, name = target
     try:
         async with Client(endpoint, options, on_disk=True) as client:
             result = await client.fetch(name, progress.observer)
@@ -138,9 +136,9 @@ async def _fetch(
     return COMPLETE if result.complete else PARTIAL
 
 
-async def _follow(args: argparse.Namespace, options: Options, destination: Destination, progress: Progress) -> int:
+async def _follow(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
     """With no -o, one file in the current folder always holds the newest picture."""
-    endpoint, folder = args.targets[0]
+    endpoint, options, folder = target
     async with Client(endpoint, options, on_disk=True) as client:
         newest = None
         async for result in client.follow(folder, progress.observer):

@@ -1,5 +1,6 @@
 import argparse
 import asyncio
+import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -8,20 +9,24 @@ from stillwire.commands.outputs import recorder
 from stillwire.commands.progress import open_viewer
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
 from stillwire.common import units
-from stillwire.common.errors import printable
-from stillwire.common.links.address import Endpoint, parse_endpoint, resolve
-from stillwire.common.links.one_way import is_multicast, listening_socket
+from stillwire.common.errors import FormatError, ImageError, printable
+from stillwire.common.links.address import Endpoint, parse_address
+from stillwire.common.links.hearing import hearing
+from stillwire.common.links.link import Handlers
+from stillwire.common.links.one_way import is_multicast
 from stillwire.common.system import runtime
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.keys import read_key
 from stillwire.receiver.listener import Incoming, Listener
+from stillwire.receiver.output_folder import OutputFolder
+from stillwire.receiver.packet_store import PacketStore
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    address = typed(lambda text: parse_endpoint(text, listening=True))
+    address = typed(lambda text: parse_address(text, listening=True))
     parser.add_argument(
-        "address", type=address, metavar="HOST:PORT", help="an address of this machine, or a multicast group"
+        "address", type=address, metavar="HOST:PORT", help="an address of this machine, a multicast group, or a radio"
     )
     parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: the current folder")
     parser.add_argument("--view", action="store_true", help="watch in a browser")
@@ -47,7 +52,7 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
 
     def on_saved(incoming: Incoming) -> None:
         nonlocal completed
-        packets, needed = len(incoming.received.payloads), incoming.received.identity.needed
+        packets, needed = len(incoming.received.payloads), incoming.received.needed
         if args.json:
             fields = {"name": incoming.name, "path": str(incoming.path), "complete": incoming.complete}
             report_json({**fields, "packets_received": packets, "packets_needed": needed, "notes": incoming.notes})
@@ -59,14 +64,19 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
         if args.count and completed >= args.count:
             stop.set()
 
+    def on_finished(incoming: Incoming) -> None:
+        if isinstance(incoming.error, FormatError | ImageError):
+            say(f"dropped a picture: {incoming.error}")
+
     async with AsyncExitStack() as stack:
-        udp = stack.enter_context(listening_socket(args.address, args.interface))
-        if args.interface and not is_multicast(resolve(args.address)[0][1]):
+        record, viewer = stack.enter_context(recorder(args.record)), await open_viewer(stack) if args.view else None
+        listener = Listener(OutputFolder(args.output), key, not args.no_restore, viewer, PacketStore(args.output, key))
+        listener.on_packet, listener.on_saved, listener.on_finished = record, on_saved, on_finished
+        handlers = Handlers(lambda arrival: listener.receive(arrival.datagram, time.monotonic()), on_notice=say)
+        address = await stack.enter_async_context(hearing(args.address, args.interface, handlers))
+        if args.interface and not (isinstance(address, Endpoint) and is_multicast(address)):
             say("--interface says where to join a multicast group, so it has no effect on this address")
-        record = stack.enter_context(recorder(args.record))
-        listener = Listener(udp, args.output, key, not args.no_restore, await open_viewer(stack) if args.view else None)
-        listener.on_packet, listener.on_saved = record, on_saved
-        say(f"listening on {Endpoint(*udp.getsockname()[:2])}")
+        say(f"listening on {address}")
         if args.duration is not None:
             asyncio.get_running_loop().call_later(args.duration, stop.set)
         await listener.run(stop)

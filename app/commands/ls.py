@@ -1,7 +1,15 @@
 import argparse
 from dataclasses import asdict
 
-from stillwire.commands.terminal import COMPLETE, add_key_option, add_timeout_option, report_json, typed
+from stillwire.commands.radio_options import add_radio_options, radio_keywords
+from stillwire.commands.terminal import (
+    COMPLETE,
+    add_key_option,
+    add_rate_option,
+    add_timeout_option,
+    report_json,
+    typed,
+)
 from stillwire.common import units
 from stillwire.common.errors import printable
 from stillwire.common.links.address import parse_target
@@ -19,14 +27,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--packet-size", type=typed(units.byte_count), metavar="N", help="largest datagram (default 1200)"
     )
     add_timeout_option(parser)
+    add_rate_option(parser)
     add_key_option(parser)
+    add_radio_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     endpoint, folder = args.target
-    options = Options.from_keywords(
-        mode=args.mode, packet_size=args.packet_size, timeout=args.timeout, key_file=args.key_file
-    )
+    given = {name: getattr(args, name) for name in ("mode", "packet_size", "timeout", "key_file", "rate")}
+    endpoint, options = Options.for_address(endpoint, **given, **radio_keywords(args))
 
     async def listing() -> list[Entry]:
         async with Client(endpoint, options, on_disk=True) as client:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from stillwire.commands.terminal import say
 from stillwire.common.errors import StillwireError, UsageError, reason
+from stillwire.common.framing.packet_file import looks_like_packets
+from stillwire.common.framing.swp import frame_packet
 from stillwire.common.pictures import image_out
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.files import check_writable, make_folder, write_errors
-from stillwire.common.wire.packet_file import frame_packet, looks_like_packets
 
 
 class Destination:

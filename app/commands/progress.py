@@ -84,8 +84,8 @@ class Progress:
             have, total = received.size, received.length
         elif received:
             size = received.identity.payload_bytes
-            total += received.identity.needed * size
-            have += max(0, received.identity.needed - received.missing) * size
+            total += received.needed * size
+            have += max(0, received.needed - received.missing) * size
         if not total:
             return f"waiting for {retrieval.query.name or 'a picture'}"
         filled = _BAR_WIDTH * have // total

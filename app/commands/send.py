@@ -1,15 +1,17 @@
 import argparse
-from contextlib import closing
-from dataclasses import replace
+from contextlib import aclosing
 from pathlib import Path
 
 from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
+from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed
 from stillwire.common import units
 from stillwire.common.errors import UsageError, printable
-from stillwire.common.links.address import parse_endpoint
+from stillwire.common.links.address import parse_address, tuned
+from stillwire.common.links.radio_address import Radio
 from stillwire.common.pictures.image_in import Policy
 from stillwire.common.protection.traces import one_shot_spec
+from stillwire.common.spec import RADIO_PACKET_SIZE, Spec
 from stillwire.common.system import runtime
 from stillwire.common.wire.keys import read_key
 from stillwire.sender.broadcast import Broadcast
@@ -19,10 +21,14 @@ from stillwire.sender.transmitter import Transmitter
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="+", type=Path, metavar="IMAGE|DIR")
     parser.add_argument(
-        "--to", required=True, type=typed(parse_endpoint), metavar="HOST:PORT", help="unicast or multicast"
+        "--to", required=True, type=typed(parse_address), metavar="HOST:PORT", help="unicast, multicast or a radio"
     )
     parser.add_argument(
-        "--rate", required=True, type=typed(units.bit_rate), metavar="100kbit", help="IP headers included"
+        "--rate",
+        required=True,
+        type=typed(units.bit_rate),
+        metavar="100kbit",
+        help="IP headers included; a radio's on the air",
     )
     parser.add_argument("--watch", action="store_true", help="go on sending each new file in the folders")
     parser.add_argument("--repeat", action="store_true", help="go on sending fresh repair packets")
@@ -33,25 +39,34 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_metadata_option(parser)
     add_key_option(parser)
     add_coding_options(parser)
+    add_radio_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    spec = one_shot_spec(packets=args.packets, slow_link=True, **coding_keywords(args))
+    to, coding = tuned(args.to, args.rate, **radio_keywords(args)), coding_keywords(args)
+    if isinstance(to, Radio):
+        coding["packet_size"] = args.packet_size or RADIO_PACKET_SIZE
+        if args.interface or args.ttl is not None:
+            raise UsageError("--interface and --ttl are for IP networks, not a radio")
+    spec = one_shot_spec(packets=args.packets, slow_link=True, **coding)
     if args.ttl is not None and args.ttl > 255:
         raise UsageError("--ttl must be 255 or less")
+    transmitter = Transmitter(
+        to, args.rate, read_key(args.key_file), args.interface, args.ttl, args.watch or args.repeat
+    )
+    transmitter.on_message = say
+    return runtime.run(_send(args, transmitter, spec))
 
-    async def send(transmitter: Transmitter) -> int:
-        stop, fitted = runtime.stop_event(), spec
-        if (largest := transmitter.largest_datagram) and largest < spec.packet_size:
-            say(f"the route carries datagrams of at most {largest} bytes in one piece; using that size")
-            fitted = replace(spec, packet_size=largest)
-        broadcast = Broadcast(
-            args.paths, transmitter, fitted, Policy(keep_metadata=args.keep_metadata), args.watch, args.repeat
-        )
-        broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
-        broadcast.on_message = say
+
+async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
+    stop = runtime.stop_event()
+    broadcast = Broadcast(
+        args.paths, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.watch, args.repeat
+    )
+    broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
+    broadcast.on_message = say
+    async with aclosing(transmitter):
         await runtime.until(stop, broadcast.run(), args.duration)
-        return FAILED if broadcast.failures else COMPLETE
-
-    with closing(Transmitter(args.to, args.rate, read_key(args.key_file), args.interface, args.ttl)) as transmitter:
-        return runtime.run(send(transmitter))
+    if transmitter.is_down:
+        say("stopped while the link was down, so what was held has not been sent")
+    return FAILED if broadcast.failures or transmitter.is_down else COMPLETE

@@ -9,7 +9,7 @@ from typing import Any
 from stillwire.commands.terminal import COMPLETE, typed
 from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError, printable
-from stillwire.common.links.address import DEFAULT_PORT, Endpoint, bind_pair, parse_endpoint
+from stillwire.common.links.address import DEFAULT_PORT, Address, Endpoint, bind_pair, parse_address, parse_endpoint
 from stillwire.common.system import runtime
 from stillwire.common.system.process import raise_open_file_limit
 from stillwire.common.wire.keys import read_key
@@ -30,7 +30,7 @@ class _Plan:
     """All that a worker process needs."""
 
     folder: str
-    endpoint: Endpoint
+    endpoint: Address
     settings: Settings
     key: bytes | None
     secret: bytes
@@ -65,8 +65,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "listen",
         Endpoint("127.0.0.1", DEFAULT_PORT),
-        lambda text: parse_endpoint(text, listening=True),
-        "for UDP and TCP",
+        lambda text: parse_address(text, listening=True),
+        "for UDP and TCP, or a serial: or kiss: link",
         "HOST:PORT",
     )
     add("key_file", None, str, "a key from 'stillwire keygen'; clients then need it too", "F")
@@ -99,6 +99,8 @@ def run(args: argparse.Namespace) -> int:
     key = read_key(args.key_file)
     secret = read_key(args.secret_file) or key or os.urandom(32)
     endpoint = args.listen
+    if args.workers > 1 and not isinstance(endpoint, Endpoint):
+        raise UsageError("a radio has one port, so it takes one worker")
     if args.workers > 1:  # a shared port would silently be shared with another daemon too
         udp, tcp = bind_pair(endpoint)
         with udp, tcp:
@@ -123,7 +125,8 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
             own_metrics = plan.metrics and Endpoint(plan.metrics.host, plan.metrics.port + number)
             workers.append(Supervised(work, replace(plan, metrics=own_metrics), stop))
         keyed = "with a key" if plan.key else "to anyone who can reach it"
-        log.info("serving %s on %s (UDP and TCP), %s", printable(plan.folder), daemon.endpoint, keyed)
+        by = "UDP and TCP" if isinstance(daemon.endpoint, Endpoint) else "radio"
+        log.info("serving %s on %s (%s), %s", printable(plan.folder), daemon.endpoint, by, keyed)
         await stop.wait()
         log.info("draining %d transfers; a second signal stops at once", daemon.core.admission.transfers.overall)
 

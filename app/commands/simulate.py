@@ -5,9 +5,11 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from stillwire.commands.radio_options import add_parity_option
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, say, typed
 from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
+from stillwire.common.framing.framing import Framing
 from stillwire.common.pictures import image_in
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.common.protection.channel import Channel
@@ -16,7 +18,7 @@ from stillwire.common.quiet import ignoring_warnings
 from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
 from stillwire.common.system.files import atomic, check_writable
-from stillwire.sender.library import Library
+from stillwire.sender.library import named_pictures
 from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
 from stillwire.simulator import BitErrors, Impairment, RandomLoss, Trace, simulate
 
@@ -74,6 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     losses.add_argument(
         "--ber", action="extend", type=typed(_shares), default=[], metavar="R[,R...]", help="bit error rate"
     )
+    add_parity_option(losses)
     losses.add_argument(
         "--trace",
         "--channel",
@@ -97,7 +100,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     schemes = {text: parse_scheme(text) for text in args.scheme or SCHEME_OPTIONS}
-    paths = [path for given in args.images for path in _pictures(given)]
+    paths = [path for path, _ in named_pictures(args.images)]
     _check(args, schemes, paths)
     impairments = _impairments(args)
     rows, cells, status = list[Row](), list[Cell](), COMPLETE
@@ -141,7 +144,7 @@ def run(args: argparse.Namespace) -> int:
                         count,
                         channel if args.plan_loss is None else Channel(args.plan_loss, args.burst),
                     )
-                    packets = shot_packets(code(picture, spec), spec)
+                    packets = shot_packets(code(picture, spec, Framing("hex", args.parity or 0).overhead), spec)
                 outcome = simulate(picture.image, packets, impairment, args.trials, args.seed, args.restore)
                 scores = [round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities))]
                 sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
@@ -166,14 +169,6 @@ def run(args: argparse.Namespace) -> int:
     if rows:
         _write(args, rows, cells)
     return status
-
-
-def _pictures(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    if not (entries := Library(path).entries("")):
-        raise ImageError(f"there are no pictures in {path}")
-    return [path / entry.name for entry in entries]
 
 
 def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: list[Path]) -> None:
@@ -208,7 +203,7 @@ def _spec(args: argparse.Namespace, options: dict[str, Any], packets: int, chann
 def _impairments(args: argparse.Namespace) -> list[Impairment]:
     losses = args.loss or (() if args.ber or args.trace else _DEFAULT_LOSSES)
     impairments: list[Impairment] = [RandomLoss(Channel(loss, args.burst)) for loss in losses]
-    impairments += [BitErrors(rate) for rate in args.ber]
+    impairments += [BitErrors(rate, args.parity or 0) for rate in args.ber]
     names = [Path(path).name for path in args.trace]
     for path, name in zip(args.trace, names, strict=True):
         recording, label = read_recording(path), name if names.count(name) == 1 else path

@@ -1,10 +1,12 @@
 """What all commands share: exit statuses, messages, and typed arguments."""
 
 import argparse
+import errno
 import json
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
 from stillwire.common import units
@@ -39,8 +41,9 @@ def typed(read: Callable[[str], T]) -> Callable[[str], T]:
 
 
 def say(message: str) -> None:
-    live_line("")
-    print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)
+    with _unless_hung_up():
+        live_line("")
+        print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def live_line(text: str) -> None:
@@ -52,8 +55,19 @@ def live_line(text: str) -> None:
 
 
 def report(text: str) -> None:
-    live_line("")
-    print("\n".join(map(printable, text.split("\n"))), flush=True)
+    with _unless_hung_up():
+        live_line("")
+        print("\n".join(map(printable, text.split("\n"))), flush=True)
+
+
+@contextmanager
+def _unless_hung_up() -> Iterator[None]:
+    """A terminal that has gone must not stop pictures from being saved."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
 
 
 def report_json(fields: dict[str, Any]) -> None:
@@ -71,3 +85,8 @@ def add_key_option(parser: argparse.ArgumentParser) -> None:
 def add_timeout_option(parser: argparse.ArgumentParser) -> None:
     text = "give up after this much silence (default 15s, and more at first or on a slow link)"
     parser.add_argument("--timeout", type=typed(units.seconds), metavar="S", help=text)
+
+
+def add_rate_option(parser: Any) -> None:
+    text = "the link's rate in bits a second, which is never exceeded"
+    parser.add_argument("--rate", type=typed(units.bit_rate), metavar="9600", help=text)

@@ -1,14 +1,16 @@
-"""HOST[:PORT] and HOST[:PORT]/NAME, and the sockets behind them."""
+"""HOST[:PORT], a radio, or either with /NAME, and the sockets behind them."""
 
 import errno
 import ipaddress
 import re
 import socket
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ..errors import TransferError, UsageError, reason
 from ..system import sockets
 from ..system.datagrams import SocketAddress
+from .radio_address import Radio, names_radio, split_radio
 from .udp import udp_socket
 
 DEFAULT_PORT = 7420
@@ -20,6 +22,32 @@ class Endpoint(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+Address = Endpoint | Radio
+
+
+def parse_address(text: str, *, listening: bool = False) -> Address:
+    if not names_radio(text.strip()):
+        return parse_endpoint(text, listening=listening)
+    radio, name = _checked_radio(text.strip())
+    return replace(radio, port=f"{radio.port}/{name}") if name else radio
+
+
+def tuned(address: Address, rate: float | None, duty_cycle: Any, callsign: Any, parity: Any) -> Address:
+    """With the settings that only a radio has."""
+    if isinstance(address, Radio):
+        return address.tuned(rate, duty_cycle, callsign, parity)
+    if (duty_cycle, callsign, parity) != (None, None, None):
+        raise UsageError(f"a duty cycle, a callsign and parity are for serial: and kiss: links, not {address}")
+    return address
+
+
+def _checked_radio(text: str) -> tuple[Radio, str]:
+    radio, name = split_radio(text)
+    if not radio.baud:
+        parse_endpoint(radio.port)
+    return radio, name
 
 
 def parse_endpoint(text: str, default_port: int = DEFAULT_PORT, *, listening: bool = False) -> Endpoint:
@@ -41,10 +69,12 @@ def parse_endpoint(text: str, default_port: int = DEFAULT_PORT, *, listening: bo
     return Endpoint(host, int(port))
 
 
-def parse_target(text: str) -> tuple[Endpoint, str]:
+def parse_target(text: str) -> tuple[Address, str]:
     """Everything after the first slash is the name, as it is: no %-escapes, no #fragment."""
     if not isinstance(text, str) or re.match(r"\w+://", text):
         raise UsageError(f"'{text}' is not HOST[:PORT]/NAME")
+    if names_radio(text):
+        return _checked_radio(text)
     where, _, name = text.partition("/")
     return parse_endpoint(where), name
 

@@ -79,6 +79,9 @@ class UdpLink:
             self._on_arrival(arrival)
         self._on_idle()
 
+    async def aclose(self) -> None:
+        self.close()
+
     def close(self) -> None:
         if not self._closed:
             self._closed = True

@@ -1,7 +1,7 @@
 """One level of protection: `count` source symbols of `width` bytes, and endless repair symbols."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,17 @@ from . import reed_solomon
 from .galois import FIELD_SIZE
 
 _FIXED_HEADER_BYTES = 13  # of a packet: the frame, the picture id and the number
+COMPACT_OVERHEAD, MAX_COMPACT_PACKETS, MAX_COMPACT_FIRST_COUNT = 8, 1 << 12, 1 << 8
 MAX_SHORT = 64  # Reed-Solomon's cost grows with the square of the count; above this RaptorQ takes over
 _SPARE_SYMBOLS = 2  # RaptorQ fails about once in a million with these
 # Within these the library uses one source block and no sub-blocks.
 _BLOCK_SYMBOLS, _BLOCK_BYTES = 32768, 4 << 20
 
 
-def payload_room(datagram_bytes: int, count: int) -> int:
+def payload_room(datagram_bytes: int, count: int, compact: bool = False) -> int:
     """What is left of a datagram for symbols, when no level has more than `count` source symbols."""
+    if compact:
+        return datagram_bytes - COMPACT_OVERHEAD
     return datagram_bytes - _FIXED_HEADER_BYTES - len(varint(count, count, datagram_bytes // 2))
 
 
@@ -55,11 +58,12 @@ class Level(NamedTuple):
         """How many symbols recover the level, given an even spread over its blocks."""
         return self.source_count + (0 if self.source_count <= MAX_SHORT else _SPARE_SYMBOLS * self.blocks)
 
-    def symbols(self, data: bytes, start: int, stop: int) -> np.ndarray:
-        """Symbols start to stop as rows. The first `source_count` are the data itself."""
+    def symbols(self, data: bytes, numbers: Sequence[int]) -> np.ndarray:
+        """As rows. Those below `source_count` are the data itself. RaptorQ's cost grows with the highest number."""
         count = self.source_count
         source = np.frombuffer(data.ljust(self.capacity, b"\0"), np.uint8).reshape(count, self.width)
-        indices = np.arange(start, stop) % (FIELD_SIZE if count <= MAX_SHORT else stop)
+        stop = max(numbers, default=0) + 1
+        indices = np.array(numbers, np.intp) % (FIELD_SIZE if count <= MAX_SHORT else stop)
         out = np.empty((len(indices), self.width), np.uint8)
         repair = indices >= count
         out[~repair] = source[indices[~repair]]
@@ -109,6 +113,13 @@ class Level(NamedTuple):
 
     def _rows(self, pieces: list[bytes]) -> np.ndarray:
         return np.frombuffer(b"".join(pieces), np.uint8).reshape(-1, self.width)
+
+
+Levels = tuple[Level, ...]
+
+
+def capacity(levels: Sequence[Level]) -> int:
+    return sum(level.capacity for level in levels)
 
 
 class Tally:

@@ -2,19 +2,18 @@
 
 from ..errors import UsageError
 from ..spec import MAX_PACKETS
-from .erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
-from .planner import Levels, capacity
+from .erasure import MAX_SHORT, Level, Levels, capacity, grain, payload_room, width_for, width_within
 
 _FIRST_FLIGHT = 5  # packets that the first round trip nearly always delivers
 
 
-def ladder(size: int, datagram_bytes: int, preview_bytes: int) -> Levels:
+def ladder(size: int, datagram_bytes: int, preview_bytes: int, compact: bool = False) -> Levels:
     """Levels for a transfer with repair, where the question is not whether packets come but when.
 
     A preview for the first round trip and a few steps on the way cost about a seventh of each
     packet. Whole numbers only, so that replicas agree.
     """
-    room = payload_room(datagram_bytes, 2 * size // payload_room(datagram_bytes, MAX_PACKETS) + 1)
+    room = payload_room(datagram_bytes, 2 * size // payload_room(datagram_bytes, MAX_PACKETS, compact) + 1, compact)
     total = -(-size // width_within(MAX_PACKETS, room))
     levels: list[Level] = []
     if total > _FIRST_FLIGHT:

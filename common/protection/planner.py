@@ -14,7 +14,19 @@ import numpy as np
 from ..errors import UsageError
 from ..spec import MAX_PACKETS
 from .channel import Channel
-from .erasure import MAX_SHORT, Level, grain, payload_room, width_for, width_within
+from .erasure import (
+    MAX_COMPACT_FIRST_COUNT,
+    MAX_COMPACT_PACKETS,
+    MAX_SHORT,
+    Level,
+    Levels,
+    capacity,
+    grain,
+    payload_room,
+    width_for,
+    width_within,
+)
+from .ladder import ladder
 
 MAX_LEVELS = 10
 _CANDIDATES = 48
@@ -24,10 +36,9 @@ _WATCHED = 0.5  # the same weight on a one-way link, where listeners differ and 
 # How much of a failed level is still used, fitted on photographs. Smaller packets split more codeblocks.
 _SALVAGE, _SALVAGE_PACKET_BYTES = 0.6, 1100
 _COMPLETION = 0.95
+_LEAST_ROOM = 16
 _PREVIEW_SHARE = 0.02
 _ONE_BLOCK_SYMBOLS, _ONE_BLOCK_BYTES = 32_000, 3_000_000  # a quarter could miss a second RaptorQ block altogether
-
-Levels = tuple[Level, ...]
 
 
 @dataclass(frozen=True)
@@ -37,10 +48,15 @@ class Planner:
     datagram_bytes: int
     preview_bytes: int  # the least that shows anything
     slow_link: bool = False
+    compact: bool = False
+
+    def __post_init__(self) -> None:
+        if payload_room(self.datagram_bytes, MAX_PACKETS, self.compact) < _LEAST_ROOM:
+            raise UsageError("the packets are too small for a key, parity or a callsign as well: use larger ones")
 
     def for_packets(self, packets: int) -> Levels:
         """The levels with the best mean PSNR from this many packets."""
-        room = payload_room(self.datagram_bytes, packets)
+        room = payload_room(self.datagram_bytes, packets, self.compact)
         tail = self._tail(packets)
         sizes = np.geomspace(self.preview_bytes / 4, max(room * packets, self.preview_bytes), 600)
         quality = self._quality(sizes)
@@ -53,7 +69,8 @@ class Planner:
     def for_size(self, size: int) -> tuple[Levels, int]:
         """Levels that hold `size` bytes, and the number of packets that this takes."""
         packets = max(2, math.ceil(size / self.datagram_bytes / (1 - self.channel.loss)))
-        while packets <= MAX_PACKETS:
+        most = MAX_COMPACT_PACKETS if self.compact else MAX_PACKETS
+        while packets <= most:
             try:
                 levels = self.for_packets(packets)
             except UsageError:  # no room for a preview yet
@@ -64,7 +81,11 @@ class Planner:
             if capacity(levels) >= size:
                 return shrink(levels, size), packets
             packets = max(packets + 1, math.ceil(packets * (size / capacity(levels)) ** 0.9))
-        raise UsageError(f"this would take more than {MAX_PACKETS} packets: use larger ones")
+        raise UsageError(f"this would take more than {most} packets: use larger ones, or a smaller size")
+
+    def without_loss(self, size: int) -> Levels:
+        """Levels that hold `size` bytes in nearly the fewest packets."""
+        return ladder(size, self.datagram_bytes, self.preview_bytes, self.compact)
 
     def to_complete(self, levels: Levels, packets: int) -> int:
         """The least number of packets, from `packets` up, that very likely recovers every level."""
@@ -92,6 +113,8 @@ class Planner:
         quarter = packets // 4 if packets // 4 <= MAX_SHORT else min(packets // 4 - 4, _ONE_BLOCK_SYMBOLS)
         if packets < 16:
             quarter = ends[0][0]
+        elif self.compact:  # its header has few bits for this, and RaptorQ's widths are too coarse
+            quarter = min(quarter, MAX_SHORT if self.preview_bytes < room * MAX_SHORT // 4 else MAX_COMPACT_FIRST_COUNT)
         least = max(self.preview_bytes, _PREVIEW_SHARE * room * quarter)
         if self.slow_link:  # the first tenth, in order, must already hold that much
             least = max(least, 2 * self.preview_bytes * quarter / max(1, packets // 10))
@@ -115,6 +138,9 @@ class Planner:
         count = ends[-1][0]
         if width := width_within(count, left):
             levels.append(Level(count, width))
+            left -= width
+        if self.compact and left > 1:  # so few bytes are a good part of a small packet
+            levels = _with_remainder(levels, left)
         if capacity(levels) < self.preview_bytes:
             raise UsageError("the budget is too small for this picture: use more or larger packets")
         return tuple(levels)
@@ -159,6 +185,17 @@ class _Allocation:
         return np.outer(chance, self._quality) - np.outer(price * cost, self._sizes)
 
 
+def _with_remainder(levels: list[Level], room: int) -> list[Level]:
+    """What is too narrow for RaptorQ goes to the longest level that Reed-Solomon takes."""
+    short = [level for level in levels if level.source_count <= MAX_SHORT]
+    if not short:
+        return levels
+    width = width_within(MAX_SHORT, room)
+    if short[-1].source_count >= MAX_SHORT * 3 // 4:
+        return [*short[:-1], Level(short[-1].source_count, short[-1].width + width), *levels[len(short) :]]
+    return [*short, Level(MAX_SHORT, width), *levels[len(short) :]] if levels != short else levels
+
+
 def _drops(values: np.ndarray) -> np.ndarray:
     return values - np.append(values[1:], 0)
 
@@ -194,10 +231,6 @@ def arrival_chances(channel: Channel, packets: int) -> np.ndarray:
             state = np.einsum("iz,ijz->jz", state, step)
         step = np.einsum("ijz,jkz->ikz", step, step)
     return np.fft.irfft(state.sum(axis=0), points)[: packets + 1].clip(0)
-
-
-def capacity(levels: Levels | list[Level]) -> int:
-    return sum(level.capacity for level in levels)
 
 
 def shrink(levels: Levels, size: int) -> Levels:

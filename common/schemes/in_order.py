@@ -11,10 +11,10 @@ from ..protection.erasure import Level
 from ..spans import Spans
 from ..spec import MAX_PACKETS, Spec
 from ..wire.frame import Kind
+from ..wire.level_table import level_table
 from ..wire.packet import Identity, Packet
 from ..wire.stream import PartialStream
 from .layered import sequential
-from .layered_stream import level_table
 
 _RECORDED_WIDTH = 256  # short, since a symbol that is partly known cannot be recorded
 

@@ -12,14 +12,16 @@ from ..j2k.layout import Layout, natural_levels
 from ..j2k.rate_curve import rate_curve
 from ..pictures.picture import Descriptor, Picture, Rendered, pixel_hash
 from ..protection.channel import Channel
+from ..protection.erasure import Levels, capacity
 from ..protection.ladder import ladder
-from ..protection.planner import MAX_LEVELS, Levels, Planner, capacity, shrink
+from ..protection.planner import MAX_LEVELS, Planner, shrink
 from ..spec import Spec
 from ..wire.frame import Kind
+from ..wire.level_table import level_table
 from ..wire.packet import CodedPicture, Received
 from ..wire.stream import PartialStream
 from .interface import Restorer, unrestored
-from .layered_stream import Head, level_table, reassemble
+from .layered_stream import Head, reassemble
 
 _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still one
 _HYBRID_PREVIEW_SHARE = 20
@@ -36,7 +38,8 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
     size = spec.coded_size(image.width * image.height)
     if spec.tcp_share or not spec.single_shot:
         return _for_repair(picture, spec, size, datagram_bytes, preview)
-    planner = Planner(rate_curve(image), Channel(spec.loss, spec.burst), datagram_bytes, preview, spec.slow_link)
+    channel = Channel(spec.loss, spec.burst)
+    planner = Planner(rate_curve(image), channel, datagram_bytes, preview, spec.slow_link, spec.compact)
     if spec.lossless:
         return _exact_shot(picture, spec, planner)
     size = max(size + len(head.to_bytes()), preview)
@@ -111,10 +114,7 @@ def _exact_shot(picture: Picture, spec: Spec, planner: Planner) -> CodedPicture:
         levels, shot = planner.for_size(longest)
         return CodedPicture(Kind.PICTURE, levels, level_table(levels) + rest, planner.to_complete(levels, shot))
     levels = planner.for_packets(spec.packets)
-    if capacity(levels) >= longest:
-        levels = shrink(levels, longest)
-    else:
-        levels = _with_table(lambda total: ladder(total, planner.datagram_bytes, planner.preview_bytes), len(rest))
+    levels = shrink(levels, longest) if capacity(levels) >= longest else _with_table(planner.without_loss, len(rest))
     if (needed := max(level.source_count for level in levels)) > spec.packets:
         raise UsageError(f"{spec.packets} packets are too small a budget: lossless, this picture needs {needed}")
     return CodedPicture(Kind.PICTURE, levels, level_table(levels) + rest, spec.packets)

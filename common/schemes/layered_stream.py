@@ -15,10 +15,10 @@ from ..binary import Cursor, Truncated, varint
 from ..errors import FormatError, NothingToShowError
 from ..j2k.layout import Layout
 from ..pictures.picture import Descriptor
-from ..protection.erasure import Level, grain
-from ..protection.planner import MAX_LEVELS, Levels
+from ..protection.erasure import MAX_COMPACT_PACKETS, Level, grain
 from ..spans import Spans, merged
 from ..spec import MAX_CODED_BYTES
+from ..wire.level_table import read_level_table
 from ..wire.packet import Received
 from ..wire.stream import PartialStream
 
@@ -53,10 +53,6 @@ class Reassembled(NamedTuple):
     body: memoryview
     known: Spans  # the parts of the body that have arrived
     whole: bool  # nothing more is to come
-
-
-def level_table(levels: Levels) -> bytes:
-    return varint(len(levels) - 1, *(n for count, width in levels[1:] for n in (count, width // 2)))
 
 
 def reassemble(
@@ -132,9 +128,9 @@ def _recover(received: Received, admit: Callable[[Descriptor], None]) -> Reassem
 
 
 def _read_table(cursor: Cursor, received: Received) -> list[Level]:
-    identity = received.identity
-    levels = [Level(cursor.varint(), 2 * cursor.varint()) for _ in range(min(cursor.varint(), 2 * MAX_LEVELS))]
+    identity, levels = received.identity, read_level_table(cursor)
+    most = identity.needed or MAX_COMPACT_PACKETS
     fits = identity.first.width + sum(level.width for level in levels) == identity.payload_bytes
-    if not fits or not all(0 < k <= identity.needed and width and width % grain(k) == 0 for k, width in levels):
+    if not fits or not all(0 < k <= most and width and width % grain(k) == 0 for k, width in levels):
         raise FormatError("the protection levels do not fit the packets")
     return levels

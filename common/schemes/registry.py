@@ -12,6 +12,7 @@ from PIL import Image
 from ..errors import FormatError, UsageError
 from ..pictures import restoration
 from ..pictures.picture import Descriptor, Picture, Rendered
+from ..protection.erasure import MAX_COMPACT_FIRST_COUNT, MAX_COMPACT_PACKETS
 from ..spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
 from ..units import show_bytes
 from ..wire.frame import Kind
@@ -33,7 +34,9 @@ def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
     coding = _scheme(name).encode(picture, spec, spec.packet_size - envelope_bytes)
     if len(coding.stream) + len(coding.prefix) > MAX_CODED_BYTES:
         raise UsageError(f"the coded picture is over the limit of {show_bytes(MAX_CODED_BYTES)}")
-    return replace(coding, kind=Kind.PICTURE + _SCHEME_NAMES.index(name))
+    if spec.compact and (coding.shot > MAX_COMPACT_PACKETS or coding.levels[0].source_count > MAX_COMPACT_FIRST_COUNT):
+        raise UsageError(f"this takes too many packets of {spec.packet_size} bytes: use larger ones, or a smaller size")
+    return replace(coding, kind=Kind.PICTURE + _SCHEME_NAMES.index(name), compact=spec.compact)
 
 
 def render_for_later(
@@ -52,9 +55,11 @@ def render_for_later(
     return replace(rendered, noise_level=levels[0] if levels else None)
 
 
-def shot_packets(coding: CodedPicture, spec: Spec) -> list[bytes]:
-    """What a single shot sends."""
-    return coding.packets(0, coding.shot) * spec.copies
+def shot_packets(coding: CodedPicture, spec: Spec, batch: int = 1) -> list[bytes]:
+    """What a single shot sends. Each `batch` has packets that no other has."""
+    if not 1 <= batch <= (most := coding.distinct_packets // coding.shot):
+        raise UsageError(f"for this picture, batch must be 1 to {most}")
+    return coding.packets(range((batch - 1) * coding.shot, batch * coding.shot)) * spec.copies
 
 
 def render(

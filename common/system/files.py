@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import StillwireError, reason
+from .terminals import open_plainly, raw_mode
 
 
 @contextmanager
@@ -29,7 +30,10 @@ def check_writable(path: Path) -> None:
         if not path.parent.is_dir():
             raise StillwireError(f"cannot write {path}: there is no folder {path.parent}")
         if path.exists() and not os.access(path, os.W_OK):
-            raise StillwireError(f"cannot write {path}: it is read-only")
+            cause = "join its group (usermod -aG dialout $USER)" if _is_device(path) else "it is read-only"
+            raise StillwireError(f"cannot write {path}: {cause}")
+        if re.match(r"/dev/(tty|cu\.|serial/|rfcomm)", path.as_posix()) and not path.exists():
+            raise StillwireError(f"cannot write {path}: there is no such port; plug the modem in, and check its name")
         if not _is_device(path):
             trial = _temporary(path)
             trial.touch()
@@ -49,8 +53,9 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is fully written."""
     with write_errors(path):
         if _is_device(path):  # renaming over /dev/null or a pipe would destroy it
-            with open(path, "wb") as file:
+            with open_plainly(path, "wb") as file, raw_mode(file):
                 yield file
+                file.flush()
             return
         target = Path(os.path.realpath(path))
         with _staged(target) as (file, temporary):

@@ -1,15 +1,19 @@
 """What every datagram starts and ends with."""
 
+import binascii
 import enum
 import zlib
 
 from ..binary import Cursor
 from ..errors import FormatError, VersionError
+from ..spec import MIN_PACKET_SIZE
 
 MAGIC = 0x57
 VERSION = 2  # the newest; each kind of datagram bears the version that brought it
 FRAME_BYTES = 6
 TOKEN_BYTES = 12
+COMPACT_MARK = 0b10  # the top bits of a compact packet, which stand for its version too
+FIRST_BYTE = rb"[\x57\x80-\xbf]"  # a pattern for either
 
 
 class Kind(enum.IntEnum):
@@ -37,7 +41,27 @@ def frame(kind: int, body: bytes) -> bytes:
     return data + zlib.crc32(data).to_bytes(4)
 
 
+def compact_frame(content: bytes) -> bytes:
+    """The checksum is inverted, or zeros after it would pass for part of the packet."""
+    return content + (binascii.crc_hqx(content, 0xFFFF) ^ 0xFFFF).to_bytes(2)
+
+
+def is_compact(datagram: bytes) -> bool:
+    """Whether it is an intact compact packet."""
+    marked = FRAME_BYTES < len(datagram) < MIN_PACKET_SIZE and datagram[0] >> 6 == COMPACT_MARK
+    return marked and compact_frame(datagram[:-2]) == datagram
+
+
+def looks_like_datagram(data: bytes) -> bool:
+    """Ours, though perhaps damaged, rather than another program's."""
+    if len(data) < FRAME_BYTES or data[0] != MAGIC:
+        return is_compact(data)
+    return data[:2] == lead(data[1] & 15) or data[1] & 15 == Kind.NOTICE or is_intact(data)
+
+
 def kind_of(datagram: bytes) -> int:
+    if is_compact(datagram):
+        return Kind.PICTURE
     if len(datagram) < FRAME_BYTES or datagram[0] != MAGIC:
         raise FormatError("not a Stillwire datagram")
     version, kind = divmod(datagram[1], 16)
@@ -54,7 +78,7 @@ def is_intact(datagram: bytes) -> bool:
 
 def unframe(datagram: bytes) -> tuple[int, bytes]:
     # Checksum first: a damaged version byte is a lost packet, not another version.
-    if not is_intact(datagram):
+    if not is_intact(datagram) or datagram[:1] != bytes([MAGIC]):
         raise FormatError("a damaged datagram")
     return kind_of(datagram), datagram[2:-4]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..binary import Cursor, bytes_text, sized, text_bytes, varint
-from ..errors import FormatError
-from ..spec import Spec
+from ..errors import FormatError, UsageError
+from ..spec import MIN_PACKET_SIZE, Spec
 from .frame import FRAME_BYTES, MAGIC, PIECE_KINDS, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
 from .segments import Acknowledgement, Piece
 
@@ -29,11 +29,19 @@ class Want(enum.IntEnum):
     LISTING = 2
 
 
+def check_two_way(spec: Spec) -> None:
+    if spec.compact:
+        raise UsageError(f"with a way back, the packet size must be {MIN_PACKET_SIZE} or more, not {spec.packet_size}")
+
+
 @dataclass(frozen=True)
 class Query:
     want: Want
     name: str
     spec: Spec
+
+    def __post_init__(self) -> None:
+        check_two_way(self.spec)
 
     def to_bytes(self) -> bytes:
         return bytes([self.want]) + sized(text_bytes(self.name)) + self.spec.to_bytes()

@@ -1,6 +1,7 @@
 """send and listen."""
 
 import asyncio
+import itertools
 import json
 import os
 import socket
@@ -17,6 +18,7 @@ from stillwire.common.spec import Spec
 from stillwire.common.wire.packet import parse_packet, sort_packets
 from stillwire.receiver import listener
 from stillwire.receiver.output_folder import OutputFolder
+from stillwire.sender.shots import fresh_shots
 from stillwire.sender.transmitter import Transmitter
 
 
@@ -111,7 +113,7 @@ def test_a_different_picture_is_never_overwritten(tmp_path):
 
 def test_memory_is_bounded_and_strays_do_not_push_out_a_real_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(listener, "MAX_PICTURES", 16)
-    ear, real = listener.Listener(None, tmp_path, None, False, None), packets_of(photo())
+    ear, real = listener.Listener(OutputFolder(tmp_path), None, False), packets_of(photo())
     for packet in real[:5]:
         ear.receive(packet, 0)
     for number in range(60):
@@ -132,7 +134,36 @@ async def test_send_catches_up_in_bursts_of_at_most_sixteen(monkeypatch):
     monkeypatch.setattr(asyncio, "sleep", pause)
     with socket.socket(type=socket.SOCK_DGRAM) as sink:
         sink.bind(("127.0.0.1", 0))
-        transmitter = Transmitter(Endpoint(*sink.getsockname()), 1e12, None, None, None)
+        transmitter = Transmitter(Endpoint(*sink.getsockname()), 1e12, None)
         await transmitter.send([b"packet"] * 50)
-    transmitter.close()
+    await transmitter.aclose()
     assert sent_at_pauses == [0, 16, 32, 48]
+
+
+def test_passes_add_up_across_restarts_of_both_ends(folder, spawn, free_port, tmp_path, cache):
+    complete = []
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        udp.settimeout(60)
+        for _ in range(3):
+            port = free_port()
+            listening = spawn("listen", f"127.0.0.1:{port}", "-o", tmp_path / "in", "--json").wait_for("listening")
+            with socket.socket(type=socket.SOCK_DGRAM) as tap:
+                tap.bind(("127.0.0.1", 0))
+                flags = ("--rate=1Mbit", "--repeat", "--packets=100", "--packet-size=300")
+                sending = spawn("send", folder, "--to", f"127.0.0.1:{tap.getsockname()[1]}", *flags)
+                for _ in range(38):
+                    udp.sendto(tap.recv(2000), ("127.0.0.1", port))
+                sending.kill()
+            events = [json.loads(listening.stdout.readline())]
+            time.sleep(0.2)
+            listening.terminate()
+            complete.append([*events, *map(json.loads, listening.stdout)][-1]["complete"])
+    assert complete == [False, False, True]
+    assert (os.listdir(tmp_path / "in"), os.listdir(cache / "heard")) == (["photo.png"], [])
+
+
+def test_repeating_draws_on_a_pool_of_fixed_size():
+    spec = Spec(packets=100, packet_size=300, single_shot=True)
+    shots = list(itertools.islice(fresh_shots(code(image_in.load(photo(), spec), spec)), 300))
+    assert len({number for shot in shots[:64] for number in shot}) == 6400 > max(map(max, shots))

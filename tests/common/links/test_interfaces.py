@@ -64,3 +64,42 @@ def test_send_fits_its_packets_to_the_route_and_makes_no_fragments(folder, tmp_p
     output = in_namespace(DEVICES + script, tmp_path)
     assert "fragments 0" in output and "at most 548 bytes" in output
     assert same(Image.open(tmp_path / "in/photo.png"), photo())
+
+
+REPLUG = """
+plug() {
+    ip link add near type veth peer name far; ip link set near up; ip link set far up
+    ip address add 10.9.0.1/24 dev near; ip address add 10.9.0.2/24 dev far
+    sysctl -q net.ipv4.conf.far.accept_local=1
+}
+ready() { until grep -q "$1" $2 2>/dev/null; do sleep 0.05; done; }
+"""
+
+
+def test_send_holds_its_pictures_while_there_is_no_route(folder, tmp_path):
+    script = f"""
+    ! stillwire send {folder} --to 10.9.0.2:7420 --rate 5Mbit
+    ! stillwire send {folder} --to 10.9.0.2:7420 --rate 5Mbit --watch --duration 1 >never
+    stillwire listen 0.0.0.0:7420 -o in --count 2 --duration 60 2>heard & listening=$!; ready listening heard
+    stillwire send {folder} --to 10.9.0.2:7420 --rate 5Mbit --watch >sent 2>log & ready holding log
+    plug; ready photo sent
+    ip link del near; : >log; cp {folder}/photo.png {folder}/next.png; ready holding log
+    ! grep next sent
+    plug; wait $listening
+    """
+    assert "has not been sent" in in_namespace(REPLUG + script, tmp_path)
+    assert (tmp_path / "never").read_text() == ""
+    assert sorted(path.name for path in (tmp_path / "in").iterdir()) == ["next.png", "photo.png"]
+
+
+def test_multicast_outlasts_an_interface_that_is_made_anew(folder, tmp_path):
+    script = f"""
+    plug
+    stillwire listen 239.1.2.3:7420 --interface far -o in --count 2 --duration 60 >heard 2>&1 & listening=$!
+    ready listening heard
+    stillwire send {folder} --to 239.1.2.3:7420 --interface near --rate 200kbit --watch --repeat & ready complete heard
+    ip link del near; plug; cp {folder}/photo.png {folder}/next.png
+    wait $listening
+    """
+    in_namespace(REPLUG + script, tmp_path)
+    assert "next.png: complete" in (tmp_path / "heard").read_text()

@@ -11,15 +11,15 @@ from samples import photo
 
 from stillwire.common.j2k.rate_curve import rate_curve
 from stillwire.common.protection.channel import Channel
-from stillwire.common.protection.erasure import Level, Tally, grain, payload_room
+from stillwire.common.protection.erasure import Level, Tally, capacity, grain, payload_room
 from stillwire.common.protection.ladder import ladder
-from stillwire.common.protection.planner import Planner, arrival_chances, capacity
+from stillwire.common.protection.planner import Planner, arrival_chances
 from stillwire.common.protection.traces import fitted_channel
 from stillwire.common.wire.packet import Identity, Packet, Received
 
 
 def recovered(level, data, numbers):
-    rows = level.symbols(data, 0, max(numbers) + 1)
+    rows = level.symbols(data, range(0, max(numbers) + 1))
     source, known = level.recover({number: rows[number].tobytes() for number in numbers}, 0)
     return source.tobytes() if known.all() else None
 
@@ -49,7 +49,7 @@ def test_long_levels_recover_when_the_tally_says_so(level):
 @pytest.mark.parametrize("level", [Level(10, 16), Level(100, 16)])
 def test_symbols_do_not_depend_on_the_batch(level):
     data = random.Random(0).randbytes(level.capacity)
-    assert (level.symbols(data, 150, 170) == level.symbols(data, 0, 400)[150:170]).all()
+    assert (level.symbols(data, range(150, 170)) == level.symbols(data, range(0, 400))[150:170]).all()
 
 
 def test_the_markov_channel_has_its_loss_and_burst():

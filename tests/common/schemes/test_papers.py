@@ -172,7 +172,7 @@ def test_hybrid_quality_rises_with_the_tcp_share(scheme):
     for share in (0, 0.5, 1):
         spec = Spec(scheme, packet_size=400, bpp=1.0, tcp_share=share)
         coding = code(image_in.load(GREY, spec), spec)
-        survivors = [packet for number, packet in enumerate(coding.packets(0, coding.shot)) if number % 3]
+        survivors = [packet for number, packet in enumerate(coding.packets(range(coding.shot))) if number % 3]
         qualities.append(psnr(GREY, render(next(iter(sort_packets(survivors)), None), coding.prefix).image))
     assert np.diff(qualities).min() > 0.5
 

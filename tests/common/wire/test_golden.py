@@ -118,7 +118,7 @@ def test_notice_listing_prefix_and_sealed_datagram():
 @pytest.mark.parametrize(("name", "count"), [("reed_solomon", 5), ("raptorq", 70)])
 def test_repair_symbols(name, count):
     data = bytes(n * n % 251 for n in range(8 * count))
-    assert Level(count, 8).symbols(data, 100, 103).tobytes() == WIRE[name]
+    assert Level(count, 8).symbols(data, range(100, 103)).tobytes() == WIRE[name]
 
 
 @pytest.mark.parametrize("scheme", SCHEME_OPTIONS)

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 import stillwire
 from stillwire.common.binary import Cursor, varint
+from stillwire.common.framing.packet_file import PacketReader
 from stillwire.common.pictures.picture import Descriptor
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec
 from stillwire.common.wire.frame import Kind, frame
 from stillwire.common.wire.messages import Data, Query, Request, Status, Want, parse_message
-from stillwire.common.wire.packet_file import PacketReader
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 
 SEEDS = parser_targets.seeds()
