@@ -15,7 +15,7 @@ from stillwire.common.errors import (
 )
 
 if TYPE_CHECKING:
-    from stillwire._api import Result, Sender, Stats, decode, encode, fetch, follow
+    from stillwire._api import Result, Sender, Stats, decode, encode, fetch, follow, put
 
 __version__ = "1.0.0"
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "encode",
     "fetch",
     "follow",
+    "put",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,30 +1,37 @@
 """The public functions."""
 
+import logging
 import math
 import os
 from collections.abc import AsyncIterator, Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
+from stillwire._sender import Sender
 from stillwire.common import units
-from stillwire.common.errors import UsageError, warn_of
+from stillwire.common.errors import StillwireError, UsageError, warn_of
 from stillwire.common.framing.packet_file import packets_among
-from stillwire.common.links.address import parse_target
+from stillwire.common.links.address import parse_address, parse_target
 from stillwire.common.pictures import image_in
 from stillwire.common.pictures.picture import short_name
+from stillwire.common.pictures.sources import Source, held_copy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.wire.keys import KeyFile, Role, Sealer, read_key
 from stillwire.common.wire.packet import by_picture
+from stillwire.pushing import new_upload
 from stillwire.receiver.client import Client
 from stillwire.receiver.delivery import Observer
 from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
-from stillwire.sender.daemon import Sender
+from stillwire.sender.catalog import Frame
 
-__all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "follow"]
+__all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "follow", "put"]
+
+log = logging.getLogger("stillwire")
 
 OnUpdate = Callable[[Image.Image], object]
 
@@ -117,6 +124,36 @@ async def follow(target: str, *, on_update: OnUpdate | None = None, **options: A
     async with Client(*Options.for_address(endpoint, **options)) as client:
         async for result in client.follow(name, _observer(on_update)):
             yield result
+
+
+async def put(
+    source: Source,
+    to: str,
+    *,
+    filename: str | None = None,
+    bgr: bool = False,
+    skip_existing: bool = False,
+    **options: Any,
+) -> None:
+    """Push a picture, or a folder of them, to the inbox at "HOST[:PORT]". Returns once they are on its disk.
+
+    `options` are the flags of `stillwire put`, as keywords. `filename` names a picture that is not in a file.
+    One picture's failure does not stop the others, and is raised at the end.
+    """
+    if not isinstance(to, str):
+        raise UsageError(f"'{to}' is not HOST[:PORT]")
+    is_path = isinstance(source, str | os.PathLike) and not (filename or bgr)
+    pushed = Path(os.fspath(source)) if is_path else Frame(filename or "picture", held_copy(source, bgr))  # type: ignore[arg-type]
+    upload, failures = new_upload([pushed], parse_address(to), **options), list[StillwireError]()
+
+    def on_failure(name: str, error: StillwireError) -> None:
+        log.warning("%s: %s", name, error)
+        failures[:] = failures or [error]
+
+    upload.on_failure, upload.on_message = on_failure, log.warning
+    await upload.run(skip_existing)
+    if failures:
+        raise failures[0]
 
 
 def _observer(on_update: OnUpdate | None) -> Observer:

@@ -6,7 +6,7 @@ import os
 import sys
 
 from stillwire import __version__
-from stillwire.commands.terminal import FAILED, USAGE, Parser, say
+from stillwire.commands.terminal import FAILED, USAGE, Parser, Verbosity, say, warn
 from stillwire.common.errors import StillwireError, UsageError
 
 COMMANDS = {
@@ -14,6 +14,7 @@ COMMANDS = {
     "serve": "serve the pictures in a folder",
     "ls": "list a sender's pictures",
     "get": "fetch pictures from a sender",
+    "put": "push pictures to a sender's inbox",
     "send": "push pictures over a one-way link",
     "listen": "receive pushed pictures into a folder",
     "encode": "code a picture into a packet file",
@@ -38,6 +39,7 @@ def build_parser(command: str | None) -> Parser:
         if name == command:
             module = importlib.import_module(f"stillwire.commands.{name}")
             module.configure(subparser)
+            subparser.add_argument("-q", "--quiet", action="store_true", help="print no progress or notes, only errors")
             subparser.set_defaults(run=module.run)
     return parser
 
@@ -58,18 +60,19 @@ def main(arguments: list[str] | None = None) -> int:
             parser.print_help(sys.stderr)
             return USAGE
         args = parser.parse_args(arguments)
+        Verbosity.quiet = args.quiet
         status: int = args.run(args)
         sys.stdout.flush()
     except StillwireError as error:
-        say(str(error))
+        warn(str(error))
         return USAGE if isinstance(error, UsageError) else FAILED
     except KeyboardInterrupt:
-        say("interrupted")
+        warn("interrupted")
         return FAILED
     except BrokenPipeError:  # as with `| head`; without this Python complains again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except (OSError, MemoryError) as error:
-        say(str(error) or "out of memory")
+        warn(str(error) or "out of memory")
         return FAILED
     return status

@@ -27,10 +27,11 @@ class Relay:
         duplicates: float = 0.0,
         bit_rate: float | None = None,
         seed: int = 0,
+        host: str = _LOOPBACK,
     ) -> None:
         self.drop: Callable[[bytes, bool], bool] = lambda datagram, upward: False  # for scripted faults
         self.bytes_in: Counter[bool] = Counter()  # by whether they went up, toward the target
-        self._target = Peer((_LOOPBACK, target_port))
+        self._target = Peer((host, target_port))
         self._rtt, self._jitter, self._duplicates, self._bit_rate = rtt, jitter, duplicates, bit_rate
         self._rng = random.Random(seed)
         self._losses = {upward: channel.losses(random.Random(f"{seed} {upward}")) for upward in (True, False)}
@@ -39,7 +40,7 @@ class Relay:
 
     async def __aenter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
-        self._front = _loopback_link(self._from_client)
+        self._front = _link(_LOOPBACK, self._from_client)
         self.port: int = self._front.address[1]
         return self
 
@@ -56,7 +57,10 @@ class Relay:
     def _from_client(self, arrival: Arrival) -> None:
         client = arrival.peer
         if client not in self._upstream:
-            self._upstream[client] = _loopback_link(lambda back: self._carry(back.datagram, False, self._front, client))
+            self._upstream[client] = _link(
+                _LOOPBACK if self._target.address[0] == _LOOPBACK else "",
+                lambda back: self._carry(back.datagram, False, self._front, client),
+            )
         self._carry(arrival.datagram, True, self._upstream[client], self._target)
 
     def _carry(self, datagram: bytes, upward: bool, link: UdpLink, to: Peer) -> None:
@@ -75,7 +79,7 @@ class Relay:
                 link.send(datagram, to)
 
 
-def _loopback_link(on_arrival: Callable[[Arrival], None]) -> UdpLink:
+def _link(host: str, on_arrival: Callable[[Arrival], None]) -> UdpLink:
     udp = udp_socket(socket.AF_INET)
-    udp.bind((_LOOPBACK, 0))
+    udp.bind((host, 0))
     return UdpLink(udp, on_arrival)

@@ -14,7 +14,9 @@ STILLWIRE = [sys.executable, "-m", "stillwire"]
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, "==": operator.eq, ">": operator.gt, "<": operator.lt}
 _missed = []
 _cache = tempfile.TemporaryDirectory()
-os.environ["XDG_CACHE_HOME"] = _cache.name  # so that no run starts from what another stored
+os.environ["XDG_CACHE_HOME"] = os.environ["XDG_STATE_HOME"] = (
+    _cache.name
+)  # so that no run starts from what another stored
 
 
 def table(title, header, rows):
@@ -86,4 +88,5 @@ def process_figure(pid, name):
 
 
 def cpu_seconds(pid):
-    return int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
+    """Of all its threads."""
+    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9

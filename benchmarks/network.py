@@ -105,13 +105,13 @@ class Link:
 
 
 @contextmanager
-def emulated_link(bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0, up_rate=None, turnaround=None):
+def emulated_link(bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0, up_rate=None, turnaround=None, label=""):
     """The same rate, delay, drop-tail queue and independent loss in each direction.
 
     A `turnaround` makes it half-duplex: packets of both directions take turns in the order that
     they came, and each change of direction leaves the link idle for that long.
     """
-    with namespaces("client", "server") as (client, server):
+    with namespaces(f"client{label}", f"server{label}") as (client, server):
         shape = json.dumps([bit_rate, up_rate or bit_rate, rtt, loss, queue, seed, mtu, turnaround])
         command = [sys.executable, __file__, client.name, server.name, shape]
         with background(command, "ready", stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:

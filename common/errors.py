@@ -1,6 +1,9 @@
 """Every error that Stillwire raises on purpose."""
 
+import unicodedata
 import warnings
+
+_OVERRIDES = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 
 
 class StillwireError(Exception):
@@ -46,7 +49,15 @@ def reason(error: BaseException) -> str:
 
 def printable(text: str) -> str:
     """Text from a peer or a file name, made safe for a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(c if is_shown(c) else c.encode("unicode_escape").decode() for c in text)
+
+
+def is_shown(character: str) -> bool:
+    """Spaces, joiners and characters newer than this Python are text. Controls and changes of direction are not."""
+    if character.isprintable():
+        return True
+    kind = unicodedata.category(character)
+    return kind in ("Zs", "Co", "Cn") or (kind == "Cf" and unicodedata.bidirectional(character) not in _OVERRIDES)
 
 
 def warn_of(notes: list[str]) -> None:

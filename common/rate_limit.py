@@ -5,17 +5,18 @@ from collections.abc import Hashable
 
 
 class Bucket:
-    """Allows `rate` a second, and up to a second's worth at once."""
+    """Allows `rate` a second, and at once a second's worth, or `burst` if that is more."""
 
-    def __init__(self, rate: float) -> None:
-        self._rate = self._level = rate
+    def __init__(self, rate: float, burst: float = 0.0) -> None:
+        self._rate = rate
+        self._depth = self._level = max(rate, burst)
         self._filled_at: float | None = None
 
     def take(self, now: float, amount: float = 1) -> bool:
         if self._filled_at is not None:
-            self._level = min(self._rate, self._level + max(0.0, now - self._filled_at) * self._rate)
+            self._level = min(self._depth, self._level + max(0.0, now - self._filled_at) * self._rate)
         self._filled_at = now
-        if self._level < min(amount, self._rate):
+        if self._level < min(amount, self._depth):
             return False
         self._level -= amount
         return True

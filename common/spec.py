@@ -7,6 +7,7 @@ from typing import Any
 from . import units
 from .binary import Cursor, bytes_text, tagged, text_bytes, varint
 from .errors import FormatError, UsageError
+from .region import parse_region
 
 MAX_PIXELS = 80_000_000
 MAX_SIDE = 1 << 20
@@ -64,9 +65,12 @@ class Spec:
     copies: int = 1
     thumbnail: bool = False
     slow_link: bool = False  # also plan for being watched while the packets arrive
+    region: str = ""
 
     def __post_init__(self) -> None:
         self.scheme_options()
+        if self.region and self.region != parse_region(self.region):
+            raise UsageError(f"'{self.region}' is not a region")
         least = MIN_COMPACT_SIZE if self.single_shot and self.scheme == "layered" else MIN_PACKET_SIZE
         rules = (
             (
@@ -207,4 +211,5 @@ _READERS: Mapping[str, Callable[[Any], Any]] = {
     "alpha": units.number,
     "copies": units.whole,
     "slow_link": bool,
+    "region": parse_region,
 }

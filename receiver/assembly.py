@@ -5,7 +5,9 @@ Invariant: stored bytes are shown only once the sender has confirmed that they a
 
 from itertools import islice, pairwise
 
+from ..common import spans
 from ..common.wire.messages import Flag
+from ..common.wire.overlap import preview_end
 from ..common.wire.segments import Acknowledgement, Piece
 from ..common.wire.stream import PartialStream, stream_id
 
@@ -16,6 +18,7 @@ class Assembly:
     def __init__(self, stored: PartialStream | None = None, earlier_sizes: tuple[int, ...] = ()) -> None:
         self.earlier_sizes = earlier_sizes
         self.bytes_received = self.bytes_reused = self.changes = 0
+        self.preview_only = False
         self._held, self._confirmed = stored, False
 
     @property
@@ -27,12 +30,20 @@ class Assembly:
         return bool(self.stream and not self.stream.missing)
 
     @property
+    def satisfied(self) -> bool:
+        """Whether all that is wanted has come."""
+        if self.preview_only and (stream := self.stream):
+            return spans.covers(stream.known, 0, preview_end(stream.length))
+        return self.complete
+
+    @property
     def picture_id(self) -> int:
         return self._held.picture_id if self._held else 0
 
     @property
     def flags(self) -> int:
-        return Flag.IN_ORDER | (Flag.STORED if self._held and not self._confirmed else 0)
+        stored = Flag.STORED if self._held and not self._confirmed else 0
+        return Flag.IN_ORDER | stored | (Flag.PREVIEW if self.preview_only else 0)
 
     def accept(self, piece: Piece) -> bool:
         """Whether it made more of the stream known."""

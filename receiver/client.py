@@ -14,19 +14,20 @@ from ..common.links.address import Address
 from ..common.links.dialling import Place, places_of
 from ..common.links.radio_address import Radio
 from ..common.links.udp import header_bytes
-from ..common.system.runtime import cancel, until
+from ..common.spec import Spec
+from ..common.system.runtime import until
 from ..common.wire.listing import Entry, read_listing
 from ..common.wire.messages import MAX_NAME_BYTES, Query, Want
+from ..common.wire.refusals import NoAnswer
 from .assembly import Assembly
 from .connection import Connection
 from .delivery import Delivery, Observer
-from .errors import NoAnswer
 from .options import Options
 from .part_store import StoredPicture
 from .renderer import Renderer
 from .report_timer import KEEP_ALIVE_SECONDS
 from .result import Result
-from .retrieval import Retrieval, comes_in_order
+from .retrieval import WHOLE_AND_ALONE, Manner, Retrieval, comes_in_order
 from .route import Route
 from .route_memory import RouteFiles, RouteMemory
 
@@ -36,33 +37,42 @@ T = TypeVar("T")
 _Places = list[Place]
 
 _FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that bring nothing
-_SAVE_SECONDS = 0.1
 
 
 class Client:
     """With `on_disk`, routes and parts of pictures are kept in the user's cache folder."""
 
     def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
-        self._endpoint, self._options, self._on_disk = endpoint, options, on_disk
+        self.endpoint, self.options, self._on_disk = endpoint, options, on_disk
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
         self._places = _Places()
 
     async def __aenter__(self) -> Self:
-        await self._connect(await places_of(self._endpoint))
+        await self._connect(await places_of(self.endpoint))
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         await self._disconnect()
         self._renderer.close()
 
-    async def fetch(self, name: str, observer: Observer) -> Result:
+    @property
+    def route(self) -> Route:
+        return self._connection.route
+
+    async def fetch(
+        self, name: str, observer: Observer, manner: Manner = WHOLE_AND_ALONE, spec: Spec | None = None
+    ) -> Result:
         if not name:
-            raise UsageError(f"name a picture: {self._endpoint}/NAME ('stillwire ls {self._endpoint}' lists them)")
-        started, query = time.monotonic(), self._query(Want.PICTURE, name)
+            raise UsageError(f"name a picture: {self.endpoint}/NAME ('stillwire ls {self.endpoint}' lists them)")
+        started, query = time.monotonic(), replace(self._query(Want.PICTURE, name), spec=spec or self.options.spec)
 
         async def deliver() -> Result | None:
-            retrieval = Retrieval(self._connection, query, self._options.transport, assembly)
-            return await Delivery(retrieval, self._renderer, self._options, observer, started).run()
+            retrieval = Retrieval(self._connection, query, self.options.transport, assembly, manner=manner)
+            try:
+                return await Delivery(retrieval, self._renderer, self.options, observer, started).run()
+            finally:  # a smaller packet size that was needed will be needed again
+                size = min(retrieval.query.spec.packet_size, self.options.spec.packet_size)
+                self.options = replace(self.options, spec=replace(self.options.spec, packet_size=size))
 
         async with self._stored(query) as assembly:
             result = await self._at_each_address(deliver)
@@ -72,7 +82,9 @@ class Client:
 
     async def list(self, folder: str) -> list[Entry]:
         async def listing() -> list[Entry]:
-            retrieval = Retrieval(self._connection, self._query(Want.LISTING, folder), self._options.transport)
+            query = replace(self._query(Want.LISTING, folder), spec=Spec(packet_size=self.options.spec.packet_size))
+            mode = "udp" if self.options.transport.mode == "hybrid" else self.options.transport.mode
+            retrieval = Retrieval(self._connection, query, replace(self.options.transport, mode=mode, record=None))
             await retrieval.run()
             return await asyncio.to_thread(read_listing, retrieval.received, retrieval.usable_prefix)
 
@@ -80,15 +92,15 @@ class Client:
 
     async def follow(self, name: str, observer: Observer) -> AsyncIterator[Result]:
         """Finishes the picture that it has begun, then asks for what is newest. Outlives outages."""
-        if self._options.transport.mode not in (None, "udp"):
+        if self.options.transport.mode not in (None, "udp"):
             raise UsageError("following works over UDP only")
-        transport, query = replace(self._options.transport, mode="udp"), self._query(Want.NEWEST, name)
+        transport, query = replace(self.options.transport, mode="udp"), self._query(Want.NEWEST, name)
         have, problem, served, pause, unfinished = 0, "", False, 0.0, None
         while not observer.stop.is_set():
             retrieval, unfinished = Retrieval(self._connection, query, transport, unfinished, have), None
             route, pause = self._connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
             try:
-                result = await Delivery(retrieval, self._renderer, self._options, observer, time.monotonic()).run()
+                result = await Delivery(retrieval, self._renderer, self.options, observer, time.monotonic()).run()
             except (TransferError, ImageError, NothingToShowError) as error:
                 unheard = route.heard_at is None
                 if not served and (isinstance(error, NotFoundError) or (type(error) is TransferError and unheard)):
@@ -109,34 +121,25 @@ class Client:
     def _query(self, want: Want, name: str) -> Query:
         if len(text_bytes(name)) > MAX_NAME_BYTES or "\0" in name:
             raise UsageError(f"a name can be at most {MAX_NAME_BYTES} bytes long, with no NUL")
-        return Query(want, name, self._options.spec)
+        return Query(want, name, self.options.spec)
 
     @asynccontextmanager
     async def _stored(self, query: Query) -> AsyncIterator[Assembly]:
-        """What is stored of the picture. What arrives is added as it comes, so that a killed fetch loses little."""
-        if not self._on_disk or not (comes_in_order(query.spec) or self._options.transport.mode == "tcp"):
+        if not self._on_disk or not (comes_in_order(query.spec) or self.options.transport.mode == "tcp"):
             yield Assembly()
             return
-        stored = StoredPicture(self._endpoint, query.name, query.spec)
-        assembly = Assembly() if self._options.fresh else await asyncio.to_thread(stored.load)
+        token = self.route.token
 
-        async def keep_saving() -> None:
-            saved_bytes, token = 0, self._connection.route.token
-            while True:
-                await asyncio.sleep(_SAVE_SECONDS)
-                if assembly.bytes_received != saved_bytes:
-                    saved_bytes = assembly.bytes_received
-                    await asyncio.to_thread(stored.save, assembly)
-                if (route := self._connection.route).rate and route.token != token:
-                    token = route.token
-                    await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
+        async def keep_route() -> None:
+            nonlocal token
+            if (route := self.route).rate and route.token != token:
+                token = route.token
+                await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
 
-        saving = asyncio.create_task(keep_saving())
-        try:
+        async with StoredPicture(self.endpoint, query.name, query.spec).assembly(
+            self.options.fresh, keep_route
+        ) as assembly:
             yield assembly
-        finally:
-            await cancel(saving)
-            await asyncio.to_thread(stored.save, assembly)
 
     async def _at_each_address(self, attempt: Callable[[], Awaitable[T]]) -> T:
         while True:
@@ -151,7 +154,7 @@ class Client:
         """After silence: its name may lead elsewhere by now, or to several addresses."""
         current = self._places[0]
         with suppress(TransferError):
-            found = await places_of(self._endpoint)
+            found = await places_of(self.endpoint)
             if current not in found:
                 await self._move_to(found)
             elif len(found) > 1:
@@ -162,13 +165,13 @@ class Client:
         await self._connect(places)
 
     async def _connect(self, places: _Places) -> None:
-        self._places, place, options = places, places[0], self._options
+        self._places, place, options = places, places[0], self.options
         remembered = None if options.fresh else self._routes.recall(place.address)
-        if isinstance(self._endpoint, Radio):
-            route = Route.over(self._endpoint, remembered)
+        if isinstance(self.endpoint, Radio):
+            route = Route.over(self.endpoint, remembered)
         else:
             route = Route(remembered, (options.rate or 0) / 8, header_bytes(place.address))
-        self._connection = await Connection(self._endpoint, place, options.key, route).open()
+        self._connection = await Connection(self.endpoint, place, options.key, route).open()
 
     async def _disconnect(self) -> None:
         if (route := self._connection.route).heard_at is not None:

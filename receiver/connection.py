@@ -12,8 +12,9 @@ from ..common.system import datagrams
 from ..common.system.datagrams import Arrival
 from ..common.wire.keys import Opener, Role, Sealer, seal_overhead
 from ..common.wire.messages import Notice, Request, echo_of, parse_message, parse_notice
+from ..common.wire.offer import Offer
+from ..common.wire.refusals import NoAnswer, notice_error
 from .driver import Driver
-from .errors import NoAnswer, notice_error
 from .route import Route
 from .tcp import TcpClient
 
@@ -27,7 +28,7 @@ class Connection(Driver):
     _link: Link
 
     def __init__(self, endpoint: Address, place: Place, key: bytes | None, route: Route) -> None:
-        super().__init__(str(endpoint), route, self._send_request, lambda: self._link.read())
+        super().__init__(str(endpoint), route, self._send_request, self._read_link)
         self.endpoint, self.place, self.junk = endpoint, place, 0
         self.seal_bytes = seal_overhead(key)
         self.tcp = TcpClient(endpoint, place.address, key, route)
@@ -41,6 +42,9 @@ class Connection(Driver):
 
     async def aclose(self) -> None:
         await self._link.aclose()
+
+    def _read_link(self) -> None:
+        self._link.read()
 
     def _send_request(self, request: bytes) -> None:
         datagram = self._sealer.seal(request)
@@ -57,7 +61,7 @@ class Connection(Driver):
         if notice := parse_notice(datagram):
             return self._on_notice(notice, now)
         try:
-            if isinstance(message := parse_message(self._opener.open(datagram)), Request):
+            if isinstance(message := parse_message(self._opener.open(datagram)), Request | Offer):
                 raise FormatError("our own request came back")
             self.deliver(message, len(datagram), now, now - arrival.waited)
         except FormatError:

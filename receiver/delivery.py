@@ -9,7 +9,7 @@ from ..common.errors import NothingToShowError, StillwireError
 from ..common.pictures.picture import Rendered
 from ..common.system.runtime import cancel, until
 from ..common.wire.messages import Want
-from .errors import NoAnswer
+from ..common.wire.refusals import NoAnswer
 from .options import Options
 from .progressive import OnPicture, ProgressiveDecoder
 from .renderer import Renderer
@@ -24,6 +24,8 @@ class Observer:
     on_start: Callable[[Retrieval], None] | None = None
     on_picture: OnPicture | None = None
     stop: asyncio.Event = field(default_factory=asyncio.Event)
+    on_received: Callable[[Retrieval, BaseException | None], None] | None = None  # with what cut it short, if anything
+    interval: float = 0.0  # the least time before each picture on the way
 
 
 class Delivery:
@@ -31,7 +33,7 @@ class Delivery:
         self, retrieval: Retrieval, renderer: Renderer, options: Options, observer: Observer, started: float
     ) -> None:
         self._retrieval, self._options, self._observer, self._started = retrieval, options, observer, started
-        self._decoder = ProgressiveDecoder(retrieval, renderer, observer.on_picture, options.restore)
+        self._decoder = ProgressiveDecoder(retrieval, renderer, observer.on_picture, options.restore, observer.interval)
         self._following = retrieval.query.want == Want.NEWEST
         self._junk_before = retrieval.connection.junk
 
@@ -43,6 +45,8 @@ class Delivery:
         if self._options.deadline is not None and not self._following:
             retrieval.ends_at = self._started + self._options.deadline
         cut = await self._receive()
+        if self._observer.on_received:
+            self._observer.on_received(retrieval, cut)
         last_packet = None if cut else self._elapsed
         if cut and (not isinstance(cut, StillwireError) or (isinstance(cut, NoAnswer) and self._following)):
             raise cut
@@ -56,7 +60,8 @@ class Delivery:
             if cut:
                 raise cut
             return None
-        if self._options.restore and not stop.is_set() and ((left := self._time_left) is None or left > 0):
+        wanted = self._options.restore and (decoder.best.complete or not retrieval.manner.preview)
+        if wanted and not stop.is_set() and ((left := self._time_left) is None or left > 0):
             await until(stop, decoder.restore(left))
         best = await decoder.conclude()
         assert best

@@ -15,11 +15,11 @@ from ..common.binary import varint
 from ..common.errors import FormatError, StillwireError, UsageError
 from ..common.wire.messages import REQUEST_BYTES, TRANSFER_BYTES, Code, Data, Flag, Query, Request, Status, name_digest
 from ..common.wire.packet import Received, parse_packet
+from ..common.wire.refusals import refusal_error
 from ..common.wire.segments import Acknowledgement, Piece
 from ..common.wire.stream import PartialStream
 from .arrivals import Arrivals
 from .assembly import Assembly
-from .errors import refusal_error
 from .first_contact import FirstContact
 from .report_timer import ReportTimer
 from .route import Route
@@ -67,6 +67,7 @@ class Download:
         loss_hint: float | None = None,
         unless: int = 0,
         ends_at: float | None = None,
+        among_others: bool = False,
     ) -> None:
         self.id = os.urandom(TRANSFER_BYTES)
         self.query, self.route, self.assembly = query, route, assembly
@@ -81,13 +82,17 @@ class Download:
         self.duplicates = self.packet_bytes_received = 0
         self._query, self._seal_bytes, self._unless = fitted(query, seal_bytes), seal_bytes, unless
         self._ends_at = ends_at
+        # Alone, a transfer also measures the link, from the short packets that it starts with.
+        self._is_bulk = (
+            among_others and bool(route.rate and route.rtt) and not (route.rate_is_rough or route.takes_turns)
+        )
         loss = route.loss if loss_hint is None and route.loss_packets else loss_hint
         self._hint = 0 if loss is None else math.ceil(100 * loss - 0.1) + 1
         self._first_contact = FirstContact(query, bool(assembly), route, now)
         self._timer = (
             TurnTimer(route, query.spec.packet_size, now)
             if route.takes_turns
-            else ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now)
+            else ReportTimer(route, query.spec.packet_size, bool(loss_hint) or not assembly, now, self._is_bulk)
         )
         self._serial = self._token_serial = self._shot = self._changes = 0
         self._meter = RouteMeter(route)
@@ -151,6 +156,12 @@ class Download:
         self._timer.on_report(now)
         return [self._request(now).to_bytes()]
 
+    def prompt(self, now: float) -> None:
+        """The sender has said that it waits for a request."""
+        self._timer.on_marker(True, now)
+        self._timer.hurry(now)
+        self.unanswered_since = None
+
     def closing_requests(self, now: float) -> list[bytes]:
         """Twice where one may well be lost, since the sender otherwise holds the transfer for a while."""
         self.finished, arrivals = True, self.arrivals
@@ -158,6 +169,9 @@ class Download:
         if not self.route.token or self.route.takes_turns:  # there the sender stops with its turn, unasked
             return []
         done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE)
+        if self._is_bulk:
+            done = done._replace(reached=arrivals.reached, lost=arrivals.lost, received=len(arrivals.seen))
+            return [done._replace(idle=now - arrivals.reached_at).to_bytes()]
         return [done.to_bytes()] * (2 if self.route.loss else 1)
 
     def _request(self, now: float) -> Request:
@@ -165,13 +179,13 @@ class Download:
         self._serial += 1
         self._meter.on_request(self._serial, now)
         held_id = self.received.identity.picture_id if self.received else assembly.picture_id if assembly else 0
-        settled = arrivals.settled(now)
+        settled, flags = arrivals.settled(now), (assembly.flags if assembly else 0) | Flag.BULK * self._is_bulk
         request = Request(
             self.id,
             self._serial,
             route.token,
             self._query,
-            flags=(assembly.flags if assembly else 0) | (Flag.UNLESS if self._unless and not held_id else 0),
+            flags=flags | (Flag.UNLESS if self._unless and not held_id else 0),
             picture_id=held_id or self._unless,
             start=max(settled, arrivals.reached),
             reached=arrivals.reached,
@@ -196,7 +210,7 @@ class Download:
         fresh, self.received = assembly.accept(piece), None
         if piece.symbols:
             self.repairs.add(piece.sequence)
-        self.finished = assembly.complete
+        self.finished = assembly.satisfied
         needed = assembly.stream.length // (self.query.spec.packet_size // 4) if assembly.stream else 0
         self._check_progress(assembly.changes, needed)
         return fresh
@@ -232,7 +246,7 @@ class Download:
             self._on_sending(status.value, now)
         elif status.code == Code.SENT and self.assembly:  # all that it has was stored here already
             self.assembly.confirm(status.picture_id)
-            self.finished = self.assembly.complete
+            self.finished = self.assembly.satisfied
             return self.finished
         elif status.code == Code.SENT:
             self._shot, self.finished = status.value, True

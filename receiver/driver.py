@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..common.errors import StillwireError
+from ..common.wire.refusals import NoAnswer
 from ..common.wire.segments import SHORT_TRANSFER_BYTES
 from .download import Download
-from .errors import NoAnswer
 from .patience import Patience
 from .route import Route
 from .route_meter import Message

@@ -1,22 +1,27 @@
-"""A listener's output folder: one PNG for each picture, replaced only by a better copy of itself.
+"""A folder that pictures arrive in: one PNG for each, replaced only by a better copy of itself.
 
-Each file says in a text chunk which coded picture it shows and how much of it, so this holds
-across restarts too.
+Each file says in a text chunk which picture it shows and how much of it, so this holds
+across restarts too. All of this blocks.
 """
 
 import hashlib
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from PIL import Image
 
+from ..common.errors import StillwireError
 from ..common.pictures import image_out
+from ..common.pictures.file_names import relative_path
 from ..common.pictures.picture import Rendered
-from ..common.system.files import atomic, write_new
+from ..common.system.files import atomic, sync_folder, write_errors, write_new
 from ..common.wire.packet import Identity
 
 _CHUNK = "Stillwire"
-_MARK_VERSION = "1"
 
 
 class Quality(NamedTuple):
@@ -27,45 +32,108 @@ class Quality(NamedTuple):
     restored: int
 
 
+class Label(NamedTuple):
+    """Which picture a file shows. A listener knows only the first of these."""
+
+    fingerprint: str
+    edition: str = ""  # a later one takes the place of an earlier
+    coding: str = ""  # qualities compare only within one
+
+
+class Held(NamedTuple):
+    path: Path
+    label: Label
+    quality: Quality
+
+    def is_outdone_by(self, label: Label, quality: Quality, lossless: bool) -> bool:
+        if label == self.label:
+            return quality > self.quality
+        return label.edition != self.label.edition or lossless or quality.coded_bytes > self.quality.coded_bytes
+
+
 class Kept(NamedTuple):
     path: Path
     improved: bool  # this copy was better than the one there
     notes: list[str]  # what PNG dropped
 
 
+def digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
+
+
 class OutputFolder:
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.path = folder
+        self._locks = [threading.Lock() for _ in range(8)]
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
         fingerprint = hashlib.sha256(identity.described + rendered.descriptor.to_bytes()).hexdigest()[:32]
-        quality = Quality(int(rendered.complete), rendered.coded_bytes, int(restored))
-        plain = (self._folder / image_out.file_name(rendered.descriptor.name, rendered)).with_suffix(".png")
-        tagged = plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")
-        places = [plain, tagged]
-        while places[-1].exists():
-            places.append(tagged.with_stem(f"{tagged.stem}-{len(places)}"))
-        path, held = next(((p, q) for p in places if (q := _quality_in(p, fingerprint))), (None, None))
-        if path and held and held >= quality:
-            return Kept(path, False, [])
-        mark = " ".join(map(str, (_MARK_VERSION, fingerprint, *quality)))
-        data, notes = image_out.file_bytes(rendered, plain, {_CHUNK: mark})
-        if path is None:
-            return Kept(write_new(tagged if plain.exists() or plain.is_symlink() else plain, data), True, notes)
-        with atomic(path) as file:
-            file.write(data)
-        return Kept(path, True, notes)
+        return self.keep(rendered.descriptor.name, Label(fingerprint), rendered, restored)
+
+    def find(self, name: str, fingerprint: str) -> Held | None:
+        held = filter(None, map(read_mark, self._places(self._plain_path(name), fingerprint)))
+        return next((each for each in held if each.label.fingerprint == fingerprint), None)
+
+    def latest(self, count: int) -> list[Held]:
+        """The oldest of them first."""
+        dated = []
+        for path in self.path.rglob("*.png"):
+            with suppress(OSError):
+                dated.append((path.stat().st_mtime, path))
+        return list(filter(None, (read_mark(path) for _, path in sorted(dated)[-count:])))
+
+    def keep(self, name: str, label: Label, rendered: Rendered, restored: bool) -> Kept:
+        plain, quality = self._plain_path(name), Quality(int(rendered.complete), rendered.coded_bytes, int(restored))
+        with self._locks[hash(plain) % len(self._locks)]:
+            held = self.find(name, label.fingerprint)
+            if held and not held.is_outdone_by(label, quality, rendered.lossless):
+                return Kept(held.path, False, [])
+            mark = (2, label.fingerprint, *quality, *label[1:]) if label.edition else (1, label.fingerprint, *quality)
+            data, notes = image_out.file_bytes(rendered, plain, {_CHUNK: " ".join(map(str, mark))})
+            self._make_room_for(plain)
+            if held:
+                with atomic(path := held.path) as file:
+                    file.write(data)
+            else:
+                path = write_new(_tagged(plain, label.fingerprint) if os.path.lexists(plain) else plain, data)
+            sync_folder(path.parent)
+            return Kept(path, True, notes)
+
+    def _plain_path(self, name: str) -> Path:
+        return self.path / relative_path(name, ".png")
+
+    def _places(self, plain: Path, fingerprint: str) -> Iterator[Path]:
+        yield plain
+        place = tagged = _tagged(plain, fingerprint)
+        for count in range(2, 1000):
+            if not os.path.lexists(place):
+                return
+            yield place
+            place = tagged.with_stem(f"{tagged.stem}-{count}")
+
+    def _make_room_for(self, path: Path) -> None:
+        folder = self.path
+        with write_errors(path):
+            for part in path.relative_to(self.path).parts[:-1]:
+                if (inner := folder / part).is_symlink():
+                    raise StillwireError(f"cannot write {path}: {inner} is a link, which may lead outside {self.path}")
+                if not inner.is_dir():
+                    inner.mkdir(exist_ok=True)
+                    sync_folder(folder)
+                folder = inner
 
 
-def _quality_in(path: Path, fingerprint: str) -> Quality | None:
-    """None unless the file shows this very picture."""
-    try:
+def _tagged(plain: Path, fingerprint: str) -> Path:
+    return plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")
+
+
+def read_mark(path: Path) -> Held | None:
+    """None unless it is a file of ours. A link is not."""
+    with suppress(OSError, ValueError, Image.DecompressionBombError):
+        if path.is_symlink() or not path.is_file():
+            return None
         with Image.open(path, formats=["PNG"]) as image:
-            version, theirs, complete, coded_bytes, restored = str(image.info.get(_CHUNK)).split()
-        return (
-            Quality(int(complete), int(coded_bytes), int(restored))
-            if (version, theirs) == (_MARK_VERSION, fingerprint)
-            else None
-        )
-    except (OSError, ValueError, Image.DecompressionBombError):
-        return None
+            version, fingerprint, complete, coded_bytes, restored, *more = str(image.info.get(_CHUNK)).split()
+        if (version, len(more)) in (("1", 0), ("2", 2)):
+            return Held(path, Label(fingerprint, *more), Quality(int(complete), int(coded_bytes), int(restored)))
+    return None

@@ -1,46 +1,74 @@
-"""Streams kept on disk, whole or in part, so that no byte is fetched twice. All of this blocks.
+"""Streams kept on disk, whole or in part, so that no byte is fetched twice.
 
 Whatever goes wrong with the disk, the only effect is that bytes are fetched again.
 """
 
+import asyncio
 import hashlib
 import os
 import threading
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from ..common import spans
 from ..common.binary import text_bytes
 from ..common.errors import StillwireError
-from ..common.links.address import Address
 from ..common.schemes.interface import any_picture
 from ..common.schemes.layered_stream import read_partial
 from ..common.spans import Spans
 from ..common.spec import Spec
 from ..common.system.cache_folder import CacheFolder
+from ..common.system.runtime import cancel
 from ..common.wire.segments import MAX_EARLIER_SIZES
 from ..common.wire.stream import PartialStream
 from .assembly import Assembly
 from .part_file import Part, description, parse_part, records
 
 MOST_BYTES, _MOST_FILES = 256 << 20, 4096
-_CANDIDATES = 8
+_CANDIDATES, _SAVE_SECONDS = 8, 0.1
 _RECORD_OVERHEAD = 1.05
 
 
 class StoredPicture:
     """The parts of one picture of one sender, and the fetch that adds to them."""
 
-    def __init__(self, endpoint: Address, name: str, spec: Spec) -> None:
-        self._folder = CacheFolder("parts", _MOST_FILES, MOST_BYTES)
-        self._spec = Spec(bpp=spec.bpp, size=spec.size, lossless=spec.lossless, max_side=spec.max_side)
-        picture = text_bytes(f"{endpoint}/{name}\0") + replace(self._spec, bpp=0.0, size=0).to_bytes()
+    def __init__(self, sender: object, name: str, spec: Spec, folder: Path | None = None) -> None:
+        self._folder = CacheFolder(folder or "parts", _MOST_FILES, MOST_BYTES)
+        self._spec = Spec(
+            bpp=spec.bpp, size=spec.size, lossless=spec.lossless, max_side=spec.max_side, region=spec.region
+        )
+        picture = text_bytes(f"{sender}/{name}\0") + replace(self._spec, bpp=0.0, size=0).to_bytes()
         self._stem = hashlib.sha256(picture).hexdigest()[:32]
         self._in_file: PartialStream | None = None
         self._saved = Spans()
         self._resumed: Path | None = None
         self._one_writer = threading.Lock()
+
+    @asynccontextmanager
+    async def assembly(
+        self, fresh: bool = False, on_tick: Callable[[], Awaitable[None]] | None = None
+    ) -> AsyncIterator[Assembly]:
+        """What is stored. What arrives is added as it comes, so that a kill loses little. Other methods block."""
+        assembly = Assembly() if fresh else await asyncio.to_thread(self.load)
+
+        async def keep_saving() -> None:
+            saved_bytes = 0
+            while True:
+                await asyncio.sleep(_SAVE_SECONDS)
+                if assembly.bytes_received != saved_bytes:
+                    saved_bytes = assembly.bytes_received
+                    await asyncio.to_thread(self.save, assembly)
+                if on_tick:
+                    await on_tick()
+
+        saving = asyncio.create_task(keep_saving())
+        try:
+            yield assembly
+        finally:
+            await cancel(saving)
+            await asyncio.to_thread(self.save, assembly)
 
     def load(self) -> Assembly:
         """The part with this budget, or else the one with the greatest smaller budget."""
@@ -69,7 +97,7 @@ class StoredPicture:
         name, known = f"{self._stem}-{stream.picture_id:08x}.part", list(stream.known)
         with self._one_writer, suppress(OSError):
             if stream is not self._in_file or not (self._folder.path / name).exists():
-                self._forget()
+                self.forget()
                 with self._folder.create(name, round(stream.length * _RECORD_OVERHEAD)) as file:
                     file.write(description(Part(stream, self._spec, assembly.earlier_sizes)))
                 self._in_file, self._resumed = stream, self._folder.path / name
@@ -79,8 +107,8 @@ class StoredPicture:
             os.utime(self._folder.path / name)
             self._saved = known
 
-    def _forget(self) -> None:
-        """The part that was resumed, which has turned out to be wrong or out of date."""
+    def forget(self) -> None:
+        """The part that was resumed, which is wrong, out of date, or needed no more."""
         self._in_file, self._saved = None, Spans()
         if self._resumed:
             with suppress(OSError):

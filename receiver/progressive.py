@@ -27,7 +27,15 @@ _previewing = per_process(set[object])  # decoding holds the interpreter lock, w
 
 
 class ProgressiveDecoder:
-    def __init__(self, retrieval: Retrieval, renderer: Renderer, on_picture: OnPicture | None, restoring: bool) -> None:
+    def __init__(
+        self,
+        retrieval: Retrieval,
+        renderer: Renderer,
+        on_picture: OnPicture | None,
+        restoring: bool,
+        interval: float = 0.0,
+    ) -> None:
+        self._interval = interval
         self.best: Rendered | None = None
         self.first_at: float | None = None
         self._retrieval, self._renderer, self._on_picture, self._restoring = retrieval, renderer, on_picture, restoring
@@ -41,6 +49,8 @@ class ProgressiveDecoder:
         retrieval = self._retrieval
         while self._on_picture or not self.best:
             await retrieval.changed.wait()
+            if self._interval:
+                await asyncio.sleep(self._interval)
             while len(_previewing()) >= _MAX_PREVIEWS_AT_ONCE:
                 await asyncio.sleep(_BUSY_PAUSE)
             if retrieval.downloads and retrieval.downloads[-1].seconds_to_go < _MIN_PAUSE:
@@ -97,7 +107,7 @@ class ProgressiveDecoder:
         return self._shown
 
     def _link_leaves_time(self) -> bool:
-        if not (self._restoring and self._on_picture and self._shown and self.first_at):
+        if self._interval or not (self._restoring and self._on_picture and self._shown and self.first_at):
             return False
         cost = self._restoring_seconds or _RESTORATION_DECODES * self._decoding_seconds
         next_packet = self._retrieval.connection.route.seconds_for(self._retrieval.query.spec.packet_size)

@@ -14,14 +14,15 @@ _LOSSY_PACKETS, _MOST_PACKETS = 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
 _SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
+_BULK_PACKETS, _BULK_RTTS = 4, 1.5
 _OUTAGE_SECONDS = 30.0
 KEEP_ALIVE_SECONDS = 5.0
 _NOTABLE_LOSS = 0.005
 
 
 class ReportTimer:
-    def __init__(self, route: Route, packet_size: int, expects_loss: bool, now: float) -> None:
-        self.due = now
+    def __init__(self, route: Route, packet_size: int, expects_loss: bool, now: float, is_bulk: bool = False) -> None:
+        self.due, self._is_bulk = now, is_bulk
         self._route, self._packet_size = route, packet_size
         self._lossy = expects_loss or route.loss > _NOTABLE_LOSS
         self._reported_at = self._arrived_at = -math.inf
@@ -48,6 +49,8 @@ class ReportTimer:
             self.hurry(now)
         elif 0 < spacing < _FAST_PACKET_SECONDS:  # the window is what shares such a link, and a late report shrinks it
             self.hurry(now + max(_LEAST_SPACING, _LOSSY_PACKETS * spacing))
+        elif self._is_bulk:
+            self.due = now + self._silence * (self._unreported < _BULK_PACKETS - 0.5)
         else:
             earliest = self._reported_at + max(_LEAST_SPACING, _SPACING_RTTS * self._route.rtt)
             if hole_settles_at is not None:
@@ -72,6 +75,8 @@ class ReportTimer:
     def _silence(self) -> float:
         """A lull this long is news."""
         spacing = self._route.seconds_for(self._packet_size)
+        if self._is_bulk:  # the others' packets come in between
+            return _BULK_RTTS * self._route.rtt + _SILENT_PACKETS * spacing
         if not spacing or self._route.rate_is_rough:
             return min(_SILENT_PACKETS * spacing or math.inf, self._route.rtt / 4)
         if not self._lossy and len(self._intervals) == self._intervals.maxlen:

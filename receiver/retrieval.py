@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..common.errors import StillwireError, TransferError
 from ..common.schemes.in_order import Packetiser
@@ -14,11 +14,11 @@ from ..common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
 from ..common.system.runtime import cancel
 from ..common.wire.messages import Data, Query, Want
 from ..common.wire.packet import Received
+from ..common.wire.refusals import NoAnswer
 from ..common.wire.stream import PartialStream
 from .assembly import Assembly
 from .connection import Connection
 from .download import Download, has_room_for_gaps
-from .errors import NoAnswer
 from .patience import Patience
 from .tcp import Prefix
 
@@ -39,6 +39,14 @@ class Transport:
     record: Callable[[bytes], None] | None = None
 
 
+class Manner(NamedTuple):
+    preview: bool = False  # only the start of the picture is wanted
+    among_others: bool = False  # they share the link, and keep it busy
+
+
+WHOLE_AND_ALONE = Manner()
+
+
 def comes_in_order(spec: Spec) -> bool:
     """Whether a picture comes over UDP as a stream, rather than as multiple descriptions."""
     return spec.scheme == "layered" and not spec.single_shot and not spec.tcp_share
@@ -52,9 +60,11 @@ class Retrieval:
         transport: Transport,
         assembly: Assembly | None = None,
         unless: int = 0,
+        manner: Manner = WHOLE_AND_ALONE,
     ) -> None:
         self.connection, self.query = connection, query
         self.assembly = assembly or Assembly()
+        self.manner, self.assembly.preview_only = manner, manner.preview
         self.downloads: list[Download] = []  # one for each packet size tried
         self.thumbnail: Download | None = None
         self.prefix = Prefix()
@@ -96,6 +106,9 @@ class Retrieval:
             await self._all_over_tcp()
         elif self.mode == "hybrid":
             await self._over_both()
+        elif self.manner.among_others and self.connection.route.udp_blocked and not self._transport.mode:
+            self.mode = "tcp"
+            await self._all_over_tcp()
         elif self._transport.mode:
             await self._over_udp()
         else:
@@ -119,7 +132,15 @@ class Retrieval:
         in_order = comes_in_order(query.spec) and has_room_for_gaps(query, seal_bytes, assembly)
         hint = self._transport.loss_hint
         return Download(
-            query, route, seal_bytes, time.monotonic(), assembly if in_order else None, hint, unless, self.ends_at
+            query,
+            route,
+            seal_bytes,
+            time.monotonic(),
+            assembly if in_order else None,
+            hint,
+            unless,
+            self.ends_at,
+            self.manner.among_others,
         )
 
     async def _over_tcp(self, query: Query, assembly: Assembly | None = None) -> None:
@@ -205,7 +226,10 @@ class Retrieval:
     def _thumbnail_is_cheap(self) -> bool:
         """Its bytes come on top of the picture's."""
         route = self.connection.route
-        return not route.takes_turns and route.seconds_for(_THUMBNAIL_BYTES) < _THUMBNAIL_SECONDS
+        return (
+            not (route.takes_turns or self.manner.among_others)
+            and route.seconds_for(_THUMBNAIL_BYTES) < _THUMBNAIL_SECONDS
+        )
 
     def _on_progress(self) -> None:
         self.changed.set()
@@ -218,7 +242,9 @@ class Retrieval:
     async def _fetch_thumbnail(self) -> None:
         asked = self.query.spec
         size = min(asked.size or _THUMBNAIL_BYTES, _THUMBNAIL_BYTES)
-        spec = Spec(packet_size=asked.packet_size, size=size, max_side=asked.max_side, thumbnail=True)
+        spec = Spec(
+            packet_size=asked.packet_size, size=size, max_side=asked.max_side, region=asked.region, thumbnail=True
+        )
         with suppress(StillwireError):  # the picture itself will report whatever is wrong
             self.thumbnail = self._download(replace(self.query, spec=spec), Assembly())
             await self.connection.run(

@@ -22,10 +22,11 @@ from ..common.wire.messages import (
     parse_message,
     parse_notice,
 )
+from ..common.wire.offer import Offer
+from ..common.wire.refusals import NoAnswer, notice_error, refusal_error
 from ..common.wire.segments import Piece
 from .assembly import Assembly
 from .download import MAX_PICTURE_CHANGES, fitted
-from .errors import NoAnswer, notice_error, refusal_error
 from .patience import Patience
 from .route import Route
 
@@ -73,7 +74,7 @@ class TcpClient:
             picture_id, size = _progress(prefix, assembly)
             try:
                 await self._stream_once(query, prefix, assembly, on_change, patience)
-                if not assembly or assembly.complete or prefix.length is not None:
+                if not assembly or assembly.satisfied or prefix.length is not None:
                     return
                 raise NoAnswer(f"{self.endpoint} ended its stream early")  # or one request could not list all gaps
             except NoAnswer:
@@ -99,7 +100,7 @@ class TcpClient:
                 reader, writer = await connect(self._address)
             self._route.rtt = self._route.rtt or time.monotonic() - started
             writer.write(framed(Sealer(self._key, Role.CLIENT).seal(request.to_bytes())))
-            while (prefix.length is None or len(prefix.data) < prefix.length) and not (assembly and assembly.complete):
+            while (prefix.length is None or len(prefix.data) < prefix.length) and not (assembly and assembly.satisfied):
                 async with asyncio.timeout(seconds := patience.on(self._route)):
                     frame = await read_frame(reader)
                 more = self._take_frame(frame, request, prefix, assembly)
@@ -123,7 +124,7 @@ class TcpClient:
             raise notice_error(notice, self.endpoint)
         try:
             message = parse_message(self._opener.open(frame))
-            if isinstance(message, Request) or not request.transfer.startswith(message.transfer):
+            if isinstance(message, Request | Offer) or not request.transfer.startswith(message.transfer):
                 raise FormatError("a stray message")
         except FormatError:
             raise NoAnswer(f"no sender at {self.endpoint}: what answers over TCP is not understood") from None

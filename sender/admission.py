@@ -2,16 +2,29 @@
 
 import ipaddress
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Protocol
 
 from ..common.links.address import is_numeric
 from ..common.rate_limit import Bucket, Buckets
 from ..common.system.datagrams import SocketAddress
 from ..common.wire.messages import Code
-from .prepared import Prepared, Refusal
+from .prepared import Refusal
 from .settings import Settings
 
 _EVERYONE = ""
+
+
+class Sized(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+@dataclass(eq=False)
+class _Pushed:
+    size: int
 
 
 def busy(cause: str) -> Refusal:
@@ -55,7 +68,7 @@ class Admission:
             Bucket(settings.max_request_rate),
             Buckets(settings.max_client_request_rate),
         )
-        self._holders: Counter[tuple[str, Prepared]] = Counter()
+        self._holders: Counter[tuple[str, Sized]] = Counter()
         self._held: Counter[str] = Counter()
 
     def client_of(self, address: SocketAddress) -> str:
@@ -75,10 +88,24 @@ class Admission:
         self.transfers.add(client, 1)
         return None
 
+    def admit_push(self, client: str, size: int, now: float) -> str | Callable[[], None]:
+        """The cause of a refusal, or what to call when the picture is in."""
+        if refusal := self.admit(client, now):
+            return refusal.text
+        if refusal := self.hold(client, pushed := _Pushed(size)):
+            self.leave(client)
+            return refusal.text
+
+        def leave() -> None:
+            self.release(client, pushed)
+            self.leave(client)
+
+        return leave
+
     def leave(self, client: str) -> None:
         self.transfers.add(client, -1)
 
-    def hold(self, client: str, prepared: Prepared) -> Refusal | None:
+    def hold(self, client: str, prepared: Sized) -> Refusal | None:
         """A picture counts once, however many transfers share it. Unless it refuses, `release` must follow."""
         limits = {client: self._settings.max_client_active_bytes, _EVERYONE: self._settings.max_active_bytes}
         for key, limit in limits.items():
@@ -89,7 +116,7 @@ class Admission:
             self._holders[key, prepared] += 1
         return None
 
-    def release(self, client: str, prepared: Prepared) -> None:
+    def release(self, client: str, prepared: Sized) -> None:
         for key in (client, _EVERYONE):
             self._holders[key, prepared] -= 1
             if not self._holders[key, prepared]:

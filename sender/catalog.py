@@ -19,6 +19,7 @@ from .admission import Usage, busy
 from .cache import Cache
 from .jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
 from .library import FileVersion, Library
+from .newest import Newest
 from .prepared import Demand, Pending, Prepared, Refusal, parse_query
 from .settings import Settings
 
@@ -37,6 +38,7 @@ class Frame:
     name: str
     image: Image.Image = field(repr=False)
     published: float = field(default_factory=time.time)
+    arrived: float = field(default_factory=time.monotonic)
     version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
 
 
@@ -47,8 +49,14 @@ class Job(Pending):
 
 class Catalog:
     def __init__(
-        self, library: Library | None, settings: Settings, envelope_bytes: int, frames: dict[str, Frame]
+        self,
+        library: Library | None,
+        settings: Settings,
+        envelope_bytes: int,
+        frames: dict[str, Frame],
+        on_change: Callable[[], None],
     ) -> None:
+        """`on_change` is called, from any thread, when there may be a newer picture."""
         self.cache = Cache(settings.cache_size)
         self.jobs: dict[tuple[Demand, object], Job] = {}
         self.counts: Counter[str] = Counter()
@@ -60,10 +68,13 @@ class Catalog:
             frames,
         )
         self._usage = Usage()
-        self._pool = Pool()
+        self._pool = Pool(code_file.__module__)
+        self._newest = library and Newest(library, on_change)
 
     async def close(self) -> None:
         await cancel(*(job.task for job in self.jobs.values()))
+        if self._newest:
+            await asyncio.to_thread(self._newest.close)
         self._pool.close()
 
     def peek(self, demand: Demand, request: Request) -> Prepared | None:
@@ -85,6 +96,8 @@ class Catalog:
             parsed = parse_query(demand.query)
         except StillwireError as error:
             return Refusal(Code.BAD_REQUEST, str(error))
+        if parsed.want == Want.NEWEST and self._newest and parsed.name not in self._frames:
+            self._newest.watch()
         prepared = self._begun(demand, request)
         subject = None if prepared else self._lookup(parsed)
         if prepared := prepared or (self.cache.get(demand, _key(subject)) if subject else None):
@@ -168,19 +181,18 @@ class Catalog:
         frames = list(self._frames.values())
         if frame := next((frame for frame in frames if name_digest(frame.name) == query.name), None):
             return frame
-        following = query.want == Want.NEWEST
-        newest_frame = max(self._frames_in(query.name), key=lambda f: f.published, default=None) if following else None
-        try:
+        if query.want != Want.NEWEST:
             if self._library is None:
                 raise NotFoundError(f"no such picture '{query.name}'")
-            found = await asyncio.to_thread(self._library.newest if following else self._library.find, query.name)
+            return await asyncio.to_thread(self._library.find, query.name)
+        frame = max(self._frames_in(query.name), key=lambda each: each.arrived, default=None)
+        try:  # with no folder, it may yet be published
+            file = await asyncio.to_thread(self._newest.find, query.name) if self._newest else None
         except NotFoundError:
-            if newest_frame or (following and self._library is None):  # it may yet be published
-                return newest_frame
+            if frame:
+                return frame
             raise
-        return (
-            newest_frame if newest_frame and (not found or newest_frame.published > found.modified_ns / 1e9) else found
-        )
+        return file.version if file and not (frame and frame.arrived > file.at) else frame
 
     async def _entries(self, folder: str) -> list[Entry]:
         live = [Entry(frame.name, 0, int(frame.published)) for frame in self._frames_in(folder)]

@@ -17,7 +17,8 @@ from functools import partial
 from ..common.links.radio_address import Radio
 from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
-from ..common.wire.messages import Code, Flag, Notice, Request, Status
+from ..common.wire.messages import Code, Flag, Message, Notice, Request, Status
+from ..common.wire.offer import Offer
 from .admission import Admission
 from .first_flights import FirstFlights
 from .pacer import Pacer
@@ -31,7 +32,8 @@ from .turn_pacer import TurnPacer
 log = logging.getLogger("stillwire.sender")
 
 _REMEMBERED_ENDINGS = 2048
-_SWEEP_SECONDS, _LOOK_AGAIN_SECONDS = 0.5, 0.05
+_SWEEP_SECONDS = 0.5
+_LEAST_LOOK_SECONDS, _LOOK_AGAIN_SECONDS = 0.03, 1.0  # for idle followers: after a change, and in case one was missed
 _SLOW_LINK_IDLE_SECONDS = 240.0  # the most that a slow link adds to the idle timeout
 _RADIO_NOTICE_SECONDS = 10.0  # between notices: there, each of another station's frames may draw one
 _UNCHANGED = Refusal(Code.UNCHANGED, "")
@@ -46,13 +48,16 @@ class SenderCore:
         key: bytes | None,
         send: Callable[[bytes, Peer], None],
         radio: Radio | None = None,
+        role: Role = Role.SENDER,
     ) -> None:
+        """A camera that pushes is the client, though it is the one that sends."""
         self.counts: Counter[str] = Counter()
         self.admission = Admission(settings)
-        self.reader = RequestReader(key, self.counts)
+        self.reader = RequestReader(key, self.counts, Role.CLIENT if role is Role.SENDER else Role.SENDER)
+        self.on_other: Callable[[Message, int, Peer, float], bool] = self._refuse_offers  # whether it was of use
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
-        self._sealer = Sealer(key, Role.SENDER)
+        self._sealer = Sealer(key, role)
         self.first_flights = FirstFlights(source, settings, self._sealer.overhead)
         self._pacers: dict[str, Pacer | TurnPacer] = {}
         self._radio, self._notice_at = radio, -math.inf
@@ -61,15 +66,21 @@ class SenderCore:
         self._ended: OrderedDict[bytes, None] = OrderedDict()  # so that a late request starts nothing
         self._timers: list[tuple[float, int, Pacer | TurnPacer]] = []
         self._order = itertools.count()
-        self._sweep_at = self._look_again_at = 0.0
+        self._sweep_at = self._look_again_at = self._looked_at = self._changed_at = 0.0
 
-    def receive(self, datagram: bytes, peer: Peer, now: float) -> None:
+    def receive(self, datagram: bytes, peer: Peer, now: float, waited: float = 0.0) -> None:
         self.counts["datagrams_received"] += 1
         request = self.reader.open(datagram)
         if isinstance(request, Notice) and now >= self._notice_at:
             self._notice_at = now + _RADIO_NOTICE_SECONDS * bool(self._radio)
             self._output(request.to_bytes(), peer)
         if not isinstance(request, Request):
+            if (
+                request
+                and not isinstance(request, Notice)
+                and not self.on_other(request, len(datagram), peer, now - waited)
+            ):
+                self.counts["junk_datagrams"] += 1
             return
         age = self._tokens.age(request.token, peer.address)
         if age is None:
@@ -83,6 +94,24 @@ class SenderCore:
         for transfer in self._waiting.pop(pending, ()):
             self._settle(transfer, outcome, now)
 
+    def notice_change(self, now: float) -> None:
+        """There may be something new for followers."""
+        self._changed_at = now
+        self._look_again_at = min(self._look_again_at, max(now, self._looked_at + _LEAST_LOOK_SECONDS))
+
+    def end(self, transfer: bytes) -> None:
+        if transfer in self.transfers:
+            self._drop(self.transfers[transfer])
+        self._ended[transfer] = None
+        if len(self._ended) > _REMEMBERED_ENDINGS:
+            self._ended.popitem(last=False)
+
+    def send(self, message: bytes, peer: Peer) -> None:
+        datagram = self._sealer.seal(message)
+        self.counts["datagrams_sent"] += 1
+        self.counts["bytes_sent"] += len(datagram)
+        self._output(datagram, peer)
+
     def poll(self, now: float) -> float | None:
         """Do what is due, and say when to call again."""
         while self._timers and self._timers[0][0] <= now:
@@ -94,7 +123,7 @@ class SenderCore:
             self._sweep_at = now + _SWEEP_SECONDS
             self._sweep(now)
         if self._idle_followers and now >= self._look_again_at:
-            self._look_again_at = now + _LOOK_AGAIN_SECONDS
+            self._looked_at, self._look_again_at = now, now + _LOOK_AGAIN_SECONDS
             self._look_again(now)
         due = min(
             self._timers[0][0] if self._timers else math.inf,
@@ -110,7 +139,7 @@ class SenderCore:
         for message in self.first_flights.answer(
             request, peer, size, partial(self._tokens.issue, peer.address), may_start, now
         ):
-            self._send(message, peer)
+            self.send(message, peer)
 
     def _continue(self, request: Request, peer: Peer, now: float) -> None:
         transfer = self.transfers.get(request.transfer)
@@ -120,13 +149,13 @@ class SenderCore:
         done = request.flags & Flag.DONE
         if transfer and (done or transfer.client != client or transfer.demand != Demand.of(request)):
             self.counts["transfers_finished"] += bool(done)
+            if done and request.reached:  # of a transfer of a packet or two, this is the only report
+                transfer.update(request, self._pacers[transfer.client].controller, now)
             self._drop(transfer)
             transfer = None
         if done:
             self.first_flights.adopt(request, peer)
-            self._ended[request.transfer] = None
-            if len(self._ended) > _REMEMBERED_ENDINGS:
-                self._ended.popitem(last=False)
+            self.end(request.transfer)
         elif transfer:
             self._on_report(transfer, request, peer, now)
         elif refusal := self.admission.admit(client, now):
@@ -163,6 +192,7 @@ class SenderCore:
             self._serve(transfer, now, stalled=not progressed)
 
     def _obtain(self, transfer: Transfer, now: float) -> None:
+        transfer.looked_at = now
         self._settle(transfer, self._source.obtain(transfer.demand, transfer.latest, transfer.client), now)
 
     def _settle(self, transfer: Transfer, outcome: Prepared | Refusal | Pending, now: float) -> None:
@@ -183,6 +213,8 @@ class SenderCore:
             log.info("refused %s: %r", transfer.client, outcome.text)
         if outcome == _UNCHANGED and request.acknowledgement:
             self._idle_followers.add(transfer)
+            if self._changed_at > transfer.looked_at:
+                self.notice_change(self._changed_at)
         elif was_idle and not isinstance(outcome, Pending):
             self._idle_followers.discard(transfer)
             transfer.wake(now)
@@ -203,12 +235,12 @@ class SenderCore:
             self._pump(pacer, now)
             if transfer.supply.exhausted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
-            elif stalled and transfer.is_quiet and not pacer.marks_turns:
+            elif stalled and transfer.is_quiet and not pacer.marks_turns and transfer.is_worth_marking:
                 self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
 
     def _pump(self, pacer: Pacer | TurnPacer, now: float) -> None:
         for transfer, message in pacer.messages(now):
-            self._send(message, transfer.peer)
+            self.send(message, transfer.peer)
         if (due := pacer.next_burst()) is not None and (pacer.timer is None or due < pacer.timer):
             pacer.timer = due
             heapq.heappush(self._timers, (due, next(self._order), pacer))
@@ -254,15 +286,16 @@ class SenderCore:
 
     def _refuse(self, request: Request, peer: Peer, refusal: Refusal) -> None:
         status = Status(request.transfer, request.serial, refusal.code, text=refusal.text)
-        self._send(status.to_bytes(packet_size_of(request.query) - self._sealer.overhead), peer)
+        self.send(status.to_bytes(packet_size_of(request.query) - self._sealer.overhead), peer)
 
     def _reply(
         self, request: Request, peer: Peer, code: Code, picture_id: int = 0, value: int = 0, token: bytes = b""
     ) -> None:
-        self._send(Status(request.transfer, request.serial, code, picture_id, value, token).to_bytes(), peer)
+        self.send(Status(request.transfer, request.serial, code, picture_id, value, token).to_bytes(), peer)
 
-    def _send(self, message: bytes, peer: Peer) -> None:
-        datagram = self._sealer.seal(message)
-        self.counts["datagrams_sent"] += 1
-        self.counts["bytes_sent"] += len(datagram)
-        self._output(datagram, peer)
+    def _refuse_offers(self, message: Message, size: int, peer: Peer, now: float) -> bool:
+        if isinstance(message, Offer):
+            self.send(
+                Status(message.transfer, 0, Code.NO_INBOX, text="it has no inbox: serve needs --inbox").to_bytes(), peer
+            )
+        return isinstance(message, Offer)

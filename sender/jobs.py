@@ -1,10 +1,12 @@
 """The coding work that runs in worker processes, and the pool of them."""
 
 import asyncio
+import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from PIL import Image
 
@@ -42,6 +44,12 @@ class CodingOrder:
 
 
 def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
+    with opened_version(root, version) as file:
+        return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+
+
+@contextmanager
+def opened_version(root: str, version: FileVersion) -> Iterator[io.BufferedReader]:
     """Exactly this version of the file, whole."""
     try:
         with open_inside(root, version.path) as file:
@@ -54,7 +62,7 @@ def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.P
                 raise StillBeingWritten
             check()
             try:
-                return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+                yield cast(io.BufferedReader, file)
             except DamagedImageError:
                 if writer is Writer.SILENT:  # likelier a pause in writing than damage
                     raise StillBeingWritten from None
@@ -104,9 +112,9 @@ def _prepare(picture: Picture, order: CodingOrder) -> Prepared:
 class Pool:
     """Slow jobs leave one worker free, so that they cannot hold up thumbnails and small pictures."""
 
-    def __init__(self) -> None:
+    def __init__(self, preload: str) -> None:
         count = min(max(2, os.cpu_count() or 1), _MAX_WORKERS)
-        self._workers = [Worker(__name__, _NICENESS) for _ in range(count)]
+        self._workers = [Worker(preload, _NICENESS) for _ in range(count)]
         self._idle: asyncio.LifoQueue[Worker] = asyncio.LifoQueue()
         self._slow_places = asyncio.Semaphore(count - 1)
         for worker in self._workers:

@@ -16,7 +16,7 @@ from ..common.system.reading import Writer, change_time_ns, open_inside, writer_
 from ..common.wire.listing import Entry
 from ..common.wire.messages import name_digest
 
-_SUGGESTION_CANDIDATES = 5000
+_SUGGESTION_CANDIDATES, _MOST_SNIFFED = 5000, 100_000
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")
 
 
@@ -33,6 +33,10 @@ class FileVersion(NamedTuple):
     @classmethod
     def of(cls, name: str, path: str, status: os.stat_result) -> "FileVersion":
         return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, change_time_ns(status))
+
+    def holds_same(self, other: "FileVersion") -> bool:
+        """A change of owner or mode is no new picture."""
+        return self._replace(changed_ns=other.changed_ns) == other
 
     @property
     def is_temporary(self) -> bool:
@@ -67,7 +71,7 @@ class Library:
         if found := self.version(name):
             return found
         wanted, names = _composed(name), dict[str, FileVersion]()
-        for version in self._walk(""):
+        for version in self.walk(""):
             if wanted == (name_digest(version.name) if name.startswith("\0") else _composed(version.name)):
                 return version
             if len(names) < _SUGGESTION_CANDIDATES:
@@ -75,11 +79,11 @@ class Library:
         if name.startswith("\0"):
             raise NotFoundError("no such picture")
         if self._folder(name) is not None:
-            raise NotFoundError(f"'{name}' is a folder: name a picture in it, or use --follow")
+            raise NotFoundError(f"'{name}' is a folder: end it with / for all its pictures, or use --follow")
         wanted = wanted.casefold()[:200]
         same_stem = [key for key in names if wanted in (key.rpartition(".")[0], key.rpartition("/")[2])]
         for key in (*same_stem, *difflib.get_close_matches(wanted, names, 3, 0.7)):
-            if self._is_picture(names[key]):
+            if self.is_picture(names[key]):
                 raise NotFoundError(f"no such picture '{name}'; did you mean '{names[key].name}'?")
         raise NotFoundError(f"no such picture '{name}'")
 
@@ -88,24 +92,20 @@ class Library:
         return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
 
     def pictures(self, folder: str) -> list[FileVersion]:
-        versions = list(self._walk(self._existing_folder(folder)))
+        versions = list(self.walk(self._existing_folder(folder)))
         if not folder:  # forget files that are gone
             self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
-        return [version for version in versions if self._is_picture(version)]
+        return [version for version in versions if self.is_picture(version)]
 
-    def newest(self, name: str) -> FileVersion | None:
-        """The file of that name, or the last finished picture in the folder of that name."""
-        if self._folder(name) is None:
-            return self.find(name)
-        versions = sorted(self._walk(self._existing_folder(name)), key=lambda v: (v.modified_ns, v.name), reverse=True)
-        return next((v for v in versions if self._is_finished(v) and self._sniff(v)), None)
+    def folder_path(self, name: str) -> str | None:
+        """What the paths of the files in it start with. None if it is no folder."""
+        folder = self._folder(name)
+        return folder and f"{self._resolve(folder)}/"
 
-    def _is_finished(self, version: FileVersion) -> bool:
-        try:
-            with open_inside(self.root, version.path) as file:
-                return writer_of(file.fileno()) is not Writer.BUSY and not version.is_temporary
-        except OSError:
-            return False
+    def is_being_written(self, version: FileVersion) -> bool:
+        with suppress(OSError), open_inside(self.root, version.path) as file:
+            return writer_of(file.fileno()) is Writer.BUSY
+        return False
 
     def _resolve(self, name: str) -> str | None:
         """Hidden files and folders are not served, which also rules out "." and ".."."""
@@ -129,7 +129,7 @@ class Library:
             raise NotFoundError(f"no such folder '{name}'")
         return folder
 
-    def _walk(self, folder: str) -> Iterator[FileVersion]:
+    def walk(self, folder: str) -> Iterator[FileVersion]:
         """Links to files are followed while they stay inside. Links to folders are not, since they can loop."""
         folders = [(folder, self._resolve(folder) or "")]
         while folders:
@@ -147,9 +147,11 @@ class Library:
                         elif entry.is_file():
                             yield FileVersion.of(*inner, os.stat(entry.path))  # on Windows, entry.stat() has no inode
 
-    def _is_picture(self, version: FileVersion) -> bool:
+    def is_picture(self, version: FileVersion) -> bool:
         known = self._sniffed.get(version.name)
         if not known or known[0] != version:
+            if len(self._sniffed) > _MOST_SNIFFED:
+                self._sniffed = {}
             known = self._sniffed[version.name] = version, self._sniff(version)
         return known[1]
 

@@ -8,6 +8,7 @@ from ..common.errors import StillwireError
 from ..common.spans import Spans
 from ..common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
 from ..common.wire.messages import Code, Flag, Query, Request
+from ..common.wire.overlap import preview_end
 from ..common.wire.packet import CodedPicture
 from ..common.wire.segments import StreamInfo
 from ..common.wire.stream import stream_id
@@ -92,11 +93,14 @@ class Prepared:
     def size(self) -> int:
         return len(self.stream) + len(self.packets) + len(self.prefix) + _ENTRY_OVERHEAD
 
-    def wanted_by(self, report: Request) -> Spans:
+    def wanted_by(self, report: Request, symbol_bytes: int = 1) -> Spans:
         """Of the stream. What a client holds of another picture counts for nothing."""
+        end = len(self.stream)
+        if report.flags & Flag.PREVIEW:
+            end = min(end, -(-preview_end(end) // symbol_bytes) * symbol_bytes)
         if report.acknowledgement and (report.picture_id == self.picture_id or report.picture_id in self.extends):
-            return report.acknowledgement.wanted(len(self.stream))
-        return [(0, len(self.stream))]
+            return report.acknowledgement.wanted(end)
+        return [(0, end)]
 
     def info_for(self, report: Request) -> StreamInfo:
         return StreamInfo(len(self.stream), report.picture_id if report.picture_id in self.extends else 0)

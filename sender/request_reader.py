@@ -5,9 +5,9 @@ from collections import Counter
 from ..common.errors import FormatError, VersionError
 from ..common.wire.keys import KeyMismatch, Opener, Role
 from ..common.wire.messages import (
+    Message,
     Notice,
     Problem,
-    Request,
     echo_of,
     parse_message,
 )
@@ -16,17 +16,16 @@ _MIN_REQUEST_BYTES = 30
 
 
 class RequestReader:
-    """Turns datagrams into requests, for UDP and TCP alike."""
+    """Turns what `role` sealed into messages, for UDP and TCP alike."""
 
-    def __init__(self, key: bytes | None, counts: Counter[str]) -> None:
-        self._opener, self._counts = Opener(key, Role.CLIENT), counts
+    def __init__(self, key: bytes | None, counts: Counter[str], role: Role = Role.CLIENT) -> None:
+        self._opener, self._counts = Opener(key, role), counts
 
-    def open(self, datagram: bytes) -> Request | Notice | None:
-        """A request, or else what to answer, if anything."""
+    def open(self, datagram: bytes) -> Message | Notice | None:
+        """A message, or else what to answer, if anything."""
         problem = None
         try:
-            if isinstance(message := parse_message(self._opener.open(datagram)), Request):
-                return message
+            return parse_message(self._opener.open(datagram))
         except VersionError:
             problem = Problem.VERSION
         except KeyMismatch as error:

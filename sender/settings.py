@@ -52,6 +52,9 @@ class Settings:
     max_coding_time: float = _setting(300.0, units.seconds, "seconds that one job may wait and run")
     max_connections: int = _setting(512, units.whole, "TCP connections")
     max_client_connections: int = _setting(128, units.whole, "the same for one client")
+    inbox_max_bytes: int = _setting(64 << 20, units.byte_count, "bytes in one coded picture that is pushed")
+    inbox_rate: float | None = _setting(None, units.bit_rate, "the most that one camera may push, such as 1Mbit")
+    inbox_min_free: int = _setting(100_000_000, units.byte_count, "bytes to leave free on the inbox's disk")
     idle_timeout: float = _setting(15.0, units.seconds, "seconds before a silent transfer or connection is dropped")
     drain_timeout: float = _setting(20.0, units.seconds, "seconds that running transfers get after SIGTERM")
 
@@ -68,7 +71,7 @@ class Settings:
                 values[name] = readers[name](value)
             except UsageError as error:
                 raise UsageError(f"{name}: {error}") from None
-            if not values[name] and (name.startswith("max_") or name == "idle_timeout"):
+            if not values[name] and ("max_" in name or name == "idle_timeout"):
                 raise UsageError(f"{name} must be more than 0")
         if values.get("max_pixels", 0) > MAX_PIXELS:
             raise UsageError(f"max_pixels cannot be raised above {MAX_PIXELS:,}")

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from ..common import spans
 from ..common.protection.window_code import BLOCK_SYMBOLS, repair_symbol
 from ..common.spans import Spans
-from ..common.wire.messages import Request
+from ..common.wire.messages import Flag, Request
 from ..common.wire.segments import SEGMENT_OVERHEAD, Piece
 from .loss_estimate import LossEstimate
 from .prepared import Prepared
@@ -71,7 +71,8 @@ class StreamSupply:
             else:
                 spans.remove(self._flying, sent.start, sent.end)
         self._packets_in = +self._packets_in
-        self._wanted = self._prepared.wanted_by(report)
+        self._wanted = self._prepared.wanted_by(report, self._width)
+        self._is_bulk = report.flags & Flag.BULK
         self._unsent = spans.without(self._wanted, self._flying)
         self._spare_in.clear()
         for repair in self._repairs:
@@ -83,7 +84,8 @@ class StreamSupply:
         self._unsure_blocks = sorted(self._packets_in, reverse=True)
 
     def take(self, turn: Turn) -> bytes | None:
-        if not turn.token and turn.rtt > _NEGLIGIBLE_RTT and turn.most_bytes >= self._width + SEGMENT_OVERHEAD:
+        may_bet = not turn.token and not self._is_bulk and turn.rtt > _NEGLIGIBLE_RTT
+        if may_bet and turn.most_bytes >= self._width + SEGMENT_OVERHEAD:
             block = self._early_bet(turn) if self._unsent else self._tail_bet(turn)
             if block is not None:
                 return self._repair(turn, block)
@@ -138,7 +140,7 @@ class StreamSupply:
     def _segment(self, turn: Turn) -> bytes | None:
         start, end = self._unsent[0]
         end = min(end, (start // self._width + 1) * self._width)
-        if not turn.token and _QUICK_SECONDS * turn.rate < self._width:
+        if not turn.token and not self._is_bulk and _QUICK_SECONDS * turn.rate < self._width:
             end = start + (end - start) // max(1, round((end - start) / self._segment_bytes(start, turn.rate)))
         if turn.token or turn.most_bytes < end - start + SEGMENT_OVERHEAD:
             room = turn.most_bytes - len(self._piece(turn, start, b""))

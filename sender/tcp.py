@@ -53,7 +53,7 @@ class TcpService:
                     request = self._core.reader.open(await read_frame(reader))
                 if isinstance(request, Notice):
                     writer.write(framed(request.to_bytes()))
-                elif request:
+                elif isinstance(request, Request):
                     await self._answer(request, writer, client, refusal)
                 writer.close()
                 async with asyncio.timeout(limits.idle_timeout):

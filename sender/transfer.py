@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..common.links.radio_address import Radio
 from ..common.links.udp import header_bytes
 from ..common.system.datagrams import Peer
-from ..common.wire.messages import Code, Request, Status
+from ..common.wire.messages import Code, Flag, Request, Status
 from .congestion import Acked, CongestionController
 from .loss_estimate import LossEstimate
 from .prepared import Demand, Pending, Prepared, Refusal, packet_size_of
@@ -32,7 +32,7 @@ class Transfer:
         self, request: Request, peer: Peer, client: str, seal_bytes: int, now: float, radio: Radio | None = None
     ) -> None:
         self.peer, self.client = peer, client
-        self.latest, self.demand, self.heard_at = request, Demand.of(request), now
+        self.latest, self.demand, self.heard_at, self.looked_at = request, Demand.of(request), now, now
         self.message_bytes = packet_size_of(request.query) - seal_bytes
         self.overhead = seal_bytes + (radio.header_bytes if radio else header_bytes(peer.address))
         self._takes_turns = bool(radio)
@@ -60,6 +60,15 @@ class Transfer:
     def is_quiet(self) -> bool:
         """Whether packets had stopped arriving when the client last reported."""
         return self.latest.idle > _QUIET_PACKETS * self.latest.gap
+
+    @property
+    def is_bulk(self) -> bool:
+        return bool(self.latest.flags & Flag.BULK)
+
+    @property
+    def is_worth_marking(self) -> bool:
+        """One of many may just be waiting for its turn."""
+        return not self.is_bulk or bool(self.flight) or self._expiries > 1
 
     def silence_allowed(self, controller: CongestionController) -> float:
         """After this long a report is overdue."""
@@ -145,7 +154,9 @@ class Transfer:
     def tail_marker(self, packet_time: float) -> bytes | None:
         """A status behind the last packet shows at once whether that was lost. On a slow link silence is slow to."""
         worthwhile = packet_time > _SLOW_PACKET_SECONDS and self._loss().rate > _NOTABLE_LOSS and self.flight
-        return self.end_of_turn() if worthwhile and self._marked_until != self.next_sequence else None
+        return (
+            self.end_of_turn() if worthwhile and self._marked_until != self.next_sequence and not self.is_bulk else None
+        )
 
     def end_of_turn(self) -> bytes | None:
         if not isinstance(self.outcome, Prepared) or (self.supply and self.supply.exhausted and not self.flight):
@@ -158,7 +169,7 @@ class Transfer:
 
         On a link not yet measured they may only be slow. Then a status, sent behind them, settles it.
         """
-        measured = controller.rtt.measured and self.latest.gap and self.latest.received > 1
+        measured = controller.rtt.measured and self.latest.gap and (self.latest.received > 1 or self.is_bulk)
         if self._takes_turns:  # a report may have waited for the channel, so its silence says nothing
             return 0
         if not self.is_quiet or not (measured or self.latest.acknowledgement is None):

@@ -23,6 +23,7 @@ settings.load_profile("seeded")
 def cache(tmp_path, monkeypatch):
     """Where commands keep routes and parts. No test remembers another's."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     route_memory._in_process.clear()
     return tmp_path / "cache/stillwire"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import Destination
 from stillwire.commands.packet_sources import FileSource, RadioSource, open_source
-from stillwire.commands.progress import open_viewer
+from stillwire.commands.progress import open_page
 from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, add_key_option, report, report_json, say, worst
 from stillwire.common.errors import FormatError, NothingToShowError
 from stillwire.common.pictures import image_out
@@ -17,6 +17,7 @@ from stillwire.common.wire.keys import read_key
 from stillwire.common.wire.packet import Identity
 from stillwire.receiver.listener import Incoming, Listener
 from stillwire.receiver.output_folder import Kept
+from stillwire.receiver.viewer import Viewer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -85,7 +86,7 @@ async def _decode(
 ) -> int:
     stop, ended = runtime.stop_event(), asyncio.Event()
     async with AsyncExitStack() as stack:
-        viewer = await open_viewer(stack) if args.view else None
+        viewer = await open_page(stack, Viewer()) if args.view else None
         listener = Listener(files, key, not args.no_restore, viewer, thorough=True)
         listener.on_saved, listener.on_finished = files.on_saved, files.on_finished
         for source in sources:

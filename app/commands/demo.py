@@ -7,8 +7,9 @@ from pathlib import Path
 import pywt.data
 from PIL import Image
 
+from stillwire._sender import Sender
 from stillwire.commands.outputs import Destination
-from stillwire.commands.progress import Progress, open_viewer
+from stillwire.commands.progress import Progress, open_page
 from stillwire.commands.terminal import COMPLETE, PARTIAL, report, say, typed
 from stillwire.common import units
 from stillwire.common.errors import UsageError
@@ -23,8 +24,8 @@ from stillwire.common.system.process import has_display
 from stillwire.receiver.client import Client
 from stillwire.receiver.delivery import Observer
 from stillwire.receiver.options import Options
+from stillwire.receiver.viewer import Viewer
 from stillwire.relay import Relay
-from stillwire.sender.daemon import Sender
 
 _MAX_SIDE, _MAX_LOSS, _MAX_RTT, _BURST = 1600, 0.8, 5.0, 1.5
 
@@ -74,7 +75,7 @@ async def _demo(args: argparse.Namespace, original: Image.Image, destination: De
             await direct.fetch(name, Observer())  # coded and cached, so that the times below are the link's
         link = Relay(sender.port, Channel(args.loss, _BURST), args.rtt, bit_rate=rate, seed=args.seed)
         relay = await stack.enter_async_context(link)
-        viewer = await open_viewer(stack) if has_display() and not args.no_view else None
+        viewer = await open_page(stack, Viewer()) if has_display() and not args.no_view else None
         report(
             f"{name}, {original.width}×{original.height}, over {rate / 1000:.0f} kbit/s "
             f"with {args.loss:.0%} loss each way and a {1000 * args.rtt:.0f} ms round trip"

@@ -1,46 +1,56 @@
 import argparse
 import asyncio
-from contextlib import AsyncExitStack
-from dataclasses import asdict
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from stillwire.commands.coding_options import add_coding_options, add_restore_option, coding_keywords
+from stillwire.commands.fetch_report import report_failure, report_result
+from stillwire.commands.get_folder import mirror_folder
 from stillwire.commands.outputs import Destination, recorder
-from stillwire.commands.progress import Progress, open_viewer
+from stillwire.commands.progress import Progress, linger, open_page
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import (
     COMPLETE,
     FAILED,
     PARTIAL,
-    USAGE,
     add_key_option,
     add_rate_option,
     add_timeout_option,
-    report,
-    report_json,
-    say,
     typed,
     worst,
 )
+from stillwire.commands.zooming import fetch_region
 from stillwire.common import units
-from stillwire.common.errors import StillwireError, UsageError
+from stillwire.common.errors import NotFoundError, StillwireError, UsageError
 from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client import Client
+from stillwire.receiver.mirror import is_pattern
 from stillwire.receiver.options import MODES, Options
-from stillwire.receiver.result import Result
+from stillwire.receiver.progressive import OnPicture
+from stillwire.receiver.viewer import Viewer
+from stillwire.receiver.zooms import Zoomer
 
 
 class _Target(NamedTuple):
     address: Address
     options: Options
     name: str
+    is_folder: bool
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("targets", nargs="+", type=typed(parse_target), metavar="HOST[:PORT]/NAME")
+    parser.add_argument(
+        "targets",
+        nargs="+",
+        type=typed(_parse_target),
+        metavar="HOST[:PORT]/NAME",
+        help="a picture, a FOLDER/ or a pattern such as 'FOLDER/*.jpg'",
+    )
     parser.add_argument(
         "-o", "--output", metavar="FILE|DIR", help="a file in its extension's format, or a folder (default .)"
     )
@@ -93,88 +103,83 @@ def run(args: argparse.Namespace) -> int:
         "fresh",
     )
     given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
-    targets = [_Target(*Options.for_address(address, **given), name) for address, name in args.targets]
-    if args.follow and len(args.targets) > 1:
+    targets = [_Target(*Options.for_address(address, **given), *rest) for address, *rest in args.targets]
+    if args.follow and len(targets) > 1:
         raise UsageError("--follow takes one folder")
     if args.record and targets[0].options.transport.mode not in (None, "udp"):
         raise UsageError("--record keeps UDP packets, so it does not go with TCP or hybrid mode")
-    destination = Destination(args.output, several=len(args.targets) > 1)
+    several = len(targets) > 1 or (not args.follow and _may_be_several(targets[0], args.output))
+    destination = Destination(args.output, several)
     with recorder(args.record) as record:
         if record:
             targets = [target._replace(options=target.options.recorded_by(record)) for target in targets]
         return runtime.run(_get(args, targets, destination))
 
 
+def _parse_target(text: str) -> tuple[Address, str, bool]:
+    return *parse_target(text), text.endswith("/")
+
+
+def _may_be_several(target: _Target, output: str | None) -> bool:
+    return target.is_folder or (is_pattern(target.name) and not Path(output or "").suffix)
+
+
 async def _get(args: argparse.Namespace, targets: list[_Target], destination: Destination) -> int:
     stop = runtime.stop_event()
     async with AsyncExitStack() as stack:
-        viewer = await open_viewer(stack) if args.view else None
+        has_viewer = args.view and (args.follow or not all(_may_be_several(each, args.output) for each in targets))
+        viewer = await open_page(stack, Viewer()) if has_viewer else None
         progress = await stack.enter_async_context(Progress(viewer, stop))
         if args.follow:
             return await _follow(args, targets[0], destination, progress)
-        statuses = []
-        for target in targets:
-            statuses.append(FAILED if stop.is_set() else await _fetch(args, target, destination, progress))
+        statuses = [FAILED if stop.is_set() else await _get_one(args, each, destination, progress) for each in targets]
         if viewer and {COMPLETE, PARTIAL} & set(statuses):
-            await viewer.linger(stop)
+            await linger(viewer, stop)
     return worst(statuses)
 
 
-async def _fetch(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
-    endpoint, options, name = target
+async def _get_one(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
+    """A name that looks like a pattern may be a picture's own."""
+    address, options, name, is_folder = target
     try:
-        async with Client(endpoint, options, on_disk=True) as client:
-            result = await client.fetch(name, progress.observer)
-        progress.finish(result.notes)
-        _report(args, result, await asyncio.to_thread(destination.save, result._rendered, name))
+        if not is_folder:
+            with suppress(*[NotFoundError] * (is_pattern(name) and destination.is_folder)):
+                return await _fetch(args, target, destination, progress)
+            progress.finish()
+        return await mirror_folder(args, address, options, name, destination.path, progress.observer.stop)
     except StillwireError as error:
         progress.finish([str(error)])
-        say(f"{name}: {error}" if len(args.targets) > 1 else str(error))
-        if args.json:
-            report_json({"name": name, "complete": False, "error": str(error)})
-        return USAGE if isinstance(error, UsageError) else FAILED
+        return report_failure(args, name, error, len(args.targets) > 1)
+
+
+async def _fetch(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
+    async with Client(target.address, target.options, on_disk=True) as client:
+        result = await client.fetch(target.name, progress.observer)
+    saved = await asyncio.to_thread(destination.save, result._rendered, target.name)
+    progress.finish(result.notes, _zoomer(args, target, target.name, saved.path))
+    report_result(args, result, saved)
     return COMPLETE if result.complete else PARTIAL
 
 
 async def _follow(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
     """With no -o, one file in the current folder always holds the newest picture."""
-    endpoint, options, folder = target
-    async with Client(endpoint, options, on_disk=True) as client:
+    async with Client(target.address, target.options, on_disk=True) as client:
         newest = None
-        async for result in client.follow(folder, progress.observer):
-            progress.finish(result.notes)
+        async for result in client.follow(target.name, progress.observer):
             if newest:
                 saved = await asyncio.to_thread(image_out.save, result._rendered, newest)
             else:
-                saved = await asyncio.to_thread(
-                    destination.save, result._rendered, result.name if args.output else "newest"
-                )
+                name = result.name if args.output else "newest"
+                saved = await asyncio.to_thread(destination.save, result._rendered, name)
                 newest = None if args.output else saved.path
-            _report(args, result, saved)
+            progress.finish(result.notes, _zoomer(args, target, result.name, saved.path))
+            report_result(args, result, saved)
     return COMPLETE
 
 
-def _report(args: argparse.Namespace, result: Result, saved: image_out.Saved) -> None:
-    for note in (*result.notes, *saved.notes):
-        if note not in result._logged:
-            say(f"{result.name}: {note}")
-    if args.lossless and result.complete and not saved.lossless:
-        say(f"{result.name}: so {saved.path} is not an exact copy of the original")
-    if not args.json:
-        report(str(saved.path))
-        return
-    report_json(
-        {
-            "name": result.name,
-            "path": str(saved.path),
-            "complete": result.complete,
-            "lossless": saved.lossless,
-            "width": result.image.width,
-            "height": result.image.height,
-            **{
-                key: round(value, 4) if isinstance(value, float) else value
-                for key, value in asdict(result.stats).items()
-            },
-            "notes": [*result.notes, *saved.notes],
-        }
-    )
+def _zoomer(args: argparse.Namespace, target: _Target, name: str, beside: Path) -> Zoomer | None:
+    async def zoom(region: str, on_picture: OnPicture) -> None:
+        async with Client(target.address, replace(target.options, deadline=None), on_disk=True) as client:
+            await fetch_region(args, client, name, beside, region, on_picture)
+
+    return None if args.region else zoom

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import recorder
-from stillwire.commands.progress import open_viewer
+from stillwire.commands.progress import open_page
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
 from stillwire.common import units
 from stillwire.common.errors import FormatError, ImageError, printable
@@ -21,6 +21,7 @@ from stillwire.common.wire.keys import read_key
 from stillwire.receiver.listener import Incoming, Listener
 from stillwire.receiver.output_folder import OutputFolder
 from stillwire.receiver.packet_store import PacketStore
+from stillwire.receiver.viewer import Viewer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +70,10 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
             say(f"dropped a picture: {incoming.error}")
 
     async with AsyncExitStack() as stack:
-        record, viewer = stack.enter_context(recorder(args.record)), await open_viewer(stack) if args.view else None
+        record, viewer = (
+            stack.enter_context(recorder(args.record)),
+            await open_page(stack, Viewer()) if args.view else None,
+        )
         listener = Listener(OutputFolder(args.output), key, not args.no_restore, viewer, PacketStore(args.output, key))
         listener.on_packet, listener.on_saved, listener.on_finished = record, on_saved, on_finished
         handlers = Handlers(lambda arrival: listener.receive(arrival.datagram, time.monotonic()), on_notice=say)

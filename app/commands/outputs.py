@@ -18,21 +18,21 @@ class Destination:
     """A file that the user named is replaced. In a folder, names are ours, and nothing is replaced."""
 
     def __init__(self, output: str | None, several: bool = False) -> None:
-        self._path = Path(output or ".")
-        self.is_folder = not output or output.endswith(("/", os.sep)) or self._path.is_dir()
+        self.path = Path(output or ".")
+        self.is_folder = not output or output.endswith(("/", os.sep)) or self.path.is_dir()
         if several and not self.is_folder:
-            if self._path.suffix:
+            if self.path.suffix:
                 raise UsageError(f"several pictures cannot share the file {output}: give a folder")
             self.is_folder = True
         if self.is_folder:
-            make_folder(self._path)
+            make_folder(self.path)
         else:
-            image_out.check_extension(self._path)
-            check_writable(self._path)
+            image_out.check_extension(self.path)
+            check_writable(self.path)
 
     def save(self, rendered: Rendered, name: str, beside: bool = False) -> image_out.Saved:
         """`beside`: a further picture for a named file gets a numbered name next to it."""
-        path = self._path / image_out.file_name(name, rendered) if self.is_folder else self._path
+        path = self.path / image_out.file_name(name, rendered) if self.is_folder else self.path
         return image_out.save(rendered, path, replace=not self.is_folder and not beside)
 
 

@@ -1,10 +1,11 @@
 """Showing how a fetch goes: a bar on the terminal, and the viewer."""
 
 import asyncio
+import sys
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
-from typing import Self
+from typing import Self, TypeVar
 
 from stillwire.commands.terminal import live_line, say
 from stillwire.common.pictures.picture import Rendered
@@ -14,17 +15,28 @@ from stillwire.common.wire.messages import Want
 from stillwire.common.wire.stream import PartialStream
 from stillwire.receiver.delivery import Observer
 from stillwire.receiver.packet_map import Packets
+from stillwire.receiver.page import Page
 from stillwire.receiver.retrieval import Retrieval
 from stillwire.receiver.viewer import Timeline, Viewer
+from stillwire.receiver.zooms import Zoomer
+
+P = TypeVar("P", bound=Page)
 
 _BAR_WIDTH, _REDRAW_SECONDS = 24, 0.1
 
 
-async def open_viewer(stack: AsyncExitStack) -> Viewer:
-    viewer = await stack.enter_async_context(Viewer())
-    say(f"viewer at {viewer.url}")
-    await viewer.open_browser()
-    return viewer
+async def open_page(stack: AsyncExitStack, page: P) -> P:
+    await stack.enter_async_context(page)
+    say(f"viewer at {page.url}")
+    await page.open_browser()
+    return page
+
+
+async def linger(page: Page, stop: asyncio.Event) -> None:
+    """A script is not held up for long by a page that was left open."""
+    if attended := sys.stderr.isatty() and page.has_more_to_give and not stop.is_set():
+        say("close the page or press Ctrl-C to end")
+    await page.linger(stop, attended)
 
 
 def _packets_of(retrieval: Retrieval) -> Packets | None:
@@ -52,8 +64,9 @@ class Progress:
         await cancel(self._drawing)
         live_line("")
 
-    def finish(self, notes: Iterable[str] = ()) -> None:
+    def finish(self, notes: Iterable[str] = (), zoomer: Zoomer | None = None) -> None:
         if self._timeline:
+            self._timeline.zoomer = zoomer
             self._timeline.finish(notes)
         self._retrieval = self._timeline = None
 

@@ -2,7 +2,12 @@ import argparse
 from contextlib import aclosing
 from pathlib import Path
 
-from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
+from stillwire.commands.coding_options import (
+    add_backlog_options,
+    add_coding_options,
+    add_metadata_option,
+    coding_keywords,
+)
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed
 from stillwire.common import units
@@ -14,6 +19,7 @@ from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.spec import RADIO_PACKET_SIZE, Spec
 from stillwire.common.system import runtime
 from stillwire.common.wire.keys import read_key
+from stillwire.sender.backlog import Backlog
 from stillwire.sender.broadcast import Broadcast
 from stillwire.sender.transmitter import Transmitter
 
@@ -30,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="100kbit",
         help="IP headers included; a radio's on the air",
     )
-    parser.add_argument("--watch", action="store_true", help="go on sending each new file in the folders")
+    add_backlog_options(parser)
     parser.add_argument("--repeat", action="store_true", help="go on sending fresh repair packets")
     parser.add_argument("--duration", type=typed(units.seconds), metavar="S", help="stop after this long")
     parser.add_argument("--interface", metavar="NAME|ADDRESS", help="the interface to send by")
@@ -60,13 +66,12 @@ def run(args: argparse.Namespace) -> int:
 
 async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
     stop = runtime.stop_event()
-    broadcast = Broadcast(
-        args.paths, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.watch, args.repeat
-    )
+    backlog = Backlog(args.paths, args.watch, args.newest_first)
+    broadcast = Broadcast(backlog, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.repeat)
     broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
     broadcast.on_message = say
     async with aclosing(transmitter):
-        await runtime.until(stop, broadcast.run(), args.duration)
+        await runtime.until(stop, broadcast.run(args.skip_existing), args.duration)
     if transmitter.is_down:
         say("stopped while the link was down, so what was held has not been sent")
     return FAILED if broadcast.failures or transmitter.is_down else COMPLETE

@@ -3,9 +3,12 @@ import asyncio
 import logging
 import os
 import sys
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
+from stillwire.commands.progress import open_page
 from stillwire.commands.terminal import COMPLETE, typed
 from stillwire.common import units
 from stillwire.common.errors import StillwireError, UsageError, printable
@@ -13,11 +16,13 @@ from stillwire.common.links.address import DEFAULT_PORT, Address, Endpoint, bind
 from stillwire.common.system import runtime
 from stillwire.common.system.process import raise_open_file_limit
 from stillwire.common.wire.keys import read_key
-from stillwire.sender.daemon import Daemon
-from stillwire.sender.library import Library
+from stillwire.receiver.gallery import MOST_TILES, Gallery
+from stillwire.receiver.inbox import Inbox
+from stillwire.receiver.output_folder import OutputFolder
 from stillwire.sender.metrics import serve_metrics
 from stillwire.sender.settings import Settings, switch
 from stillwire.sender.supervisor import Leader, Supervised
+from stillwire.service import Service
 
 log = logging.getLogger("stillwire.sender")
 
@@ -29,7 +34,9 @@ _METRICS_PORT, _MAX_WORKERS = 9420, 64
 class _Plan:
     """All that a worker process needs."""
 
-    folder: str
+    folder: str | None
+    inbox: str | None
+    view: bool
     endpoint: Address
     settings: Settings
     key: bytes | None
@@ -69,6 +76,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "for UDP and TCP, or a serial: or kiss: link",
         "HOST:PORT",
     )
+    add("inbox", None, str, "take what cameras push into this folder", "DIR")
+    parser.add_argument("--view", action="store_true", help="watch the inbox in a browser")
     add("key_file", None, str, "a key from 'stillwire keygen'; clients then need it too", "F")
     add(
         "secret_file",
@@ -91,8 +100,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if not args.folder:
-        raise UsageError("name the folder to serve (see 'stillwire serve --help')")
+    if not args.folder and not args.inbox:
+        raise UsageError("name the folder to serve, or an --inbox (see 'stillwire serve --help')")
+    if args.view and not args.inbox:
+        raise UsageError("--view shows an inbox, so it needs --inbox")
+    if args.inbox and args.workers > 1:
+        raise UsageError("an inbox takes one worker, since a camera's packets could reach any of several")
     if not 1 <= args.workers <= _MAX_WORKERS:
         raise UsageError(f"--workers must be 1 to {_MAX_WORKERS}")
     settings = Settings.from_keywords(**{setting.name: getattr(args, setting.name) for setting in fields(Settings)})
@@ -105,7 +118,8 @@ def run(args: argparse.Namespace) -> int:
         udp, tcp = bind_pair(endpoint)
         with udp, tcp:
             endpoint = endpoint._replace(port=udp.getsockname()[1])
-    runtime.run(_serve(_Plan(args.folder, endpoint, settings, key, secret, args.metrics, args.log_level, args.workers)))
+    folders, level = (args.folder or None, args.inbox, args.view), "error" if args.quiet else args.log_level
+    runtime.run(_serve(_Plan(*folders, endpoint, settings, key, secret, args.metrics, level, args.workers)))
     return COMPLETE
 
 
@@ -116,17 +130,20 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
     raise_open_file_limit()  # the usual 1024 are too few for the connection limit
     if leader:
         leader.obey(stop)
-    daemon = Daemon(Library(plan.folder), plan.settings, plan.key, plan.secret, {})
-    await daemon.start(plan.endpoint, shared=plan.workers > 1)
-    metrics, workers = None, list[Supervised]()
+    service = Service(plan.folder, plan.inbox, plan.settings, plan.key, plan.secret)
+    await service.start(plan.endpoint, shared=plan.workers > 1)
+    daemon, metrics, workers, pages = service.daemon, None, list[Supervised](), AsyncExitStack()
     try:
+        if plan.view and service.inbox:
+            await _show_inbox(service.inbox, pages)
         metrics = await serve_metrics(daemon, plan.metrics) if plan.metrics else None
         for number in range(1, 1 if leader else plan.workers):
             own_metrics = plan.metrics and Endpoint(plan.metrics.host, plan.metrics.port + number)
             workers.append(Supervised(work, replace(plan, metrics=own_metrics), stop))
         keyed = "with a key" if plan.key else "to anyone who can reach it"
+        what = filter(None, (plan.folder, plan.inbox and f"the inbox {plan.inbox}"))
         by = "UDP and TCP" if isinstance(daemon.endpoint, Endpoint) else "radio"
-        log.info("serving %s on %s (%s), %s", printable(plan.folder), daemon.endpoint, by, keyed)
+        log.info("serving %s on %s (%s), %s", printable(" and ".join(what)), daemon.endpoint, by, keyed)
         await stop.wait()
         log.info("draining %d transfers; a second signal stops at once", daemon.core.admission.transfers.overall)
 
@@ -141,7 +158,19 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
     finally:
         if metrics:
             metrics.close()
-        await asyncio.gather(daemon.close(), *(worker.close() for worker in workers))
+        await asyncio.gather(service.close(), pages.aclose(), *(worker.close() for worker in workers))
+
+
+async def _show_inbox(inbox: Inbox, stack: AsyncExitStack) -> None:
+    gallery = Gallery(f"Inbox: {inbox.path}", newest_first=True)
+
+    def show(path: Path, complete: bool) -> None:
+        gallery.show(path, path.relative_to(inbox.path).as_posix(), path, "complete" if complete else "partial")
+
+    for held in await asyncio.to_thread(OutputFolder(inbox.path).latest, MOST_TILES // 10):
+        show(held.path, bool(held.quality.complete))
+    inbox.on_saved = show
+    await open_page(stack, gallery)
 
 
 def work() -> None:

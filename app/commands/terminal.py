@@ -19,6 +19,10 @@ COMPLETE, FAILED, USAGE, PARTIAL = range(4)
 JSON_VERSION = 1
 
 
+class Verbosity:
+    quiet = False
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today could become ambiguous with a later flag.
@@ -41,6 +45,12 @@ def typed(read: Callable[[str], T]) -> Callable[[str], T]:
 
 
 def say(message: str) -> None:
+    """News, which -q hides."""
+    if not Verbosity.quiet:
+        warn(message)
+
+
+def warn(message: str) -> None:
     with _unless_hung_up():
         live_line("")
         print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)

@@ -9,6 +9,7 @@ from PIL import ExifTags, Image, ImageFile, ImageOps
 
 from ..errors import DamagedImageError, ImageError, StillwireError, reason
 from ..quiet import ignoring_warnings
+from ..region import region_box
 from ..spec import MAX_PIXELS, MAX_SIDE, Spec
 from . import colour
 from .image_formats import (
@@ -104,7 +105,7 @@ def _guarded(
         raise DamagedImageError(f"{label} is truncated or damaged: its header cannot be read") from None
     except Exception as error:  # Pillow's plugins raise many kinds on bad bytes
         raise DamagedImageError(f"{label} is truncated or damaged: {reason(error)}") from None
-    return Picture(picture.image, replace(picture.descriptor, name=name))
+    return replace(picture, descriptor=replace(picture.descriptor, name=name))
 
 
 def _check_size(size: tuple[int, int], label: str, policy: Policy) -> None:
@@ -125,12 +126,10 @@ def _prepare(image: Image.Image, file: BinaryIO | None, spec: Spec, policy: Poli
         depth = stored_depth(image, source_file)
     if image.format != "MPO" and getattr(image, "is_animated", False):  # an MPO's others are previews or depth
         changes |= Change.FRAMES
-    stored = image.size
+    stored, whole_pixels = image.size, 0
     wanted = _fit(stored, spec.max_side)
     coded = _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
-    if wanted != stored:
-        changes |= Change.SIZE
-    if file and coded != stored:
+    if file and coded != stored and not spec.region:
         image.draft(None, coded)
     exif = _camera_metadata(image) if policy.keep_metadata else b""
     image.load()
@@ -138,6 +137,14 @@ def _prepare(image: Image.Image, file: BinaryIO | None, spec: Spec, policy: Poli
     orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
     image, lost = _plain_mode(image, depth, file, spec.lossless)
     changes |= lost
+    if spec.region:
+        whole_pixels, image, orientation = wanted[0] * wanted[1], _upright(image, orientation), 1
+        whole, image = image.size, image.crop(region_box(spec.region, image.size))
+        changes |= Change.REGION if image.size != whole else 0
+        stored, wanted = image.size, _fit(image.size, spec.max_side)
+        coded = _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
+    if wanted != stored:
+        changes |= Change.SIZE
     if coded != stored:
         image = _shrink(image, coded)
     image = _upright(image, orientation)
@@ -161,7 +168,7 @@ def _prepare(image: Image.Image, file: BinaryIO | None, spec: Spec, policy: Poli
         chromaticity=_chromaticity(info) if own_primaries else (),
         shown_size=(wanted[::-1] if orientation in _SIDEWAYS else wanted) if coded != wanted else (),
     )
-    return Picture(image, descriptor)
+    return Picture(image, descriptor, whole_pixels)
 
 
 def _chromaticity(info: dict[str, Any]) -> tuple[float, ...]:

@@ -1,9 +1,7 @@
 """A received picture as a file, in the format of its extension."""
 
 import io
-import re
 import struct
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +9,10 @@ from typing import Any
 from PIL import Image, PngImagePlugin
 
 from ..errors import ImageError, UsageError, reason
-from ..system.files import allowed_name, atomic, write_new
+from ..system.files import atomic, write_new
 from . import colour, jp2
+from .file_names import relative_path
 from .picture import MODES, Rendered
-
-_MAX_STEM_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -57,11 +54,7 @@ def check_extension(path: Path) -> None:
 
 def file_name(name: str, rendered: Rendered) -> str:
     """A name from a sender, made safe: no folders, no control characters, not hidden."""
-    last = unicodedata.normalize("NFC", re.split(r"[/\\]", name)[-1])
-    stem = re.sub(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{1,3}$", "", last)
-    stem = "".join(c if c.isprintable() else "_" for c in stem).lstrip(".- ")
-    stem = stem.encode()[:_MAX_STEM_BYTES].decode(errors="ignore") or "picture"
-    return allowed_name(stem) + (".tif" if rendered.image.mode == "CMYK" else ".png")
+    return relative_path(name, ".tif" if rendered.image.mode == "CMYK" else ".png").name
 
 
 def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:

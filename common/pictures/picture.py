@@ -26,6 +26,7 @@ class Change(enum.IntFlag):
     PROFILE = enum.auto()
     TRANSPARENCY = enum.auto()
     SIZE = enum.auto()
+    REGION = enum.auto()
 
 
 _NOTES = {
@@ -36,6 +37,7 @@ _NOTES = {
     Change.PROFILE: "the original's colour profile could not be applied and was dropped",
     Change.TRANSPARENCY: "the original's transparent grey level was dropped; --lossless keeps it",
     Change.SIZE: "the picture was made smaller than the original",
+    Change.REGION: "it shows only a part of the original",
 }
 
 
@@ -115,6 +117,13 @@ class Descriptor:
 class Picture:
     image: Image.Image
     descriptor: Descriptor
+    whole_pixels: int = 0  # of the picture that it is a region of
+
+    def budget(self, spec: Spec) -> int:
+        """In bytes. A region gets the whole picture's, up to a byte a pixel."""
+        pixels = self.image.width * self.image.height
+        own = spec.coded_size(pixels)
+        return max(own, min(spec.coded_size(self.whole_pixels), pixels)) if self.whole_pixels else own
 
 
 @dataclass(frozen=True)
@@ -135,8 +144,15 @@ class Rendered:
 
 def short_name(name: str, spec: Spec) -> str:
     """The end of a name that travels with a picture. The papers' schemes repeat it in every packet."""
-    room = spec.packet_size // (2 if spec.scheme == "layered" else 8)
-    return name if len(text_bytes(name)) <= room else text_bytes(name)[-room:].decode(errors="ignore")
+    return name_within(name, spec.packet_size // (2 if spec.scheme == "layered" else 8))
+
+
+def name_within(name: str, room: int) -> str:
+    """Whole folders go first, from the front."""
+    if len(text_bytes(name)) <= room:
+        return name
+    end = text_bytes(name)[-room - 1 :].decode(errors="ignore")
+    return end.partition("/")[2] or end[1:]
 
 
 def pixel_hash(image: Image.Image) -> bytes:

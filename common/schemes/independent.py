@@ -54,7 +54,7 @@ class Independent:
 
     def encode(self, picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
         image, options, prefix = picture.image, spec.scheme_options(), b""
-        size = spec.coded_size(image.width * image.height)
+        size = picture.budget(spec)
         if spec.tcp_share:
             head, body = layered.sequential(picture, max(1, round(size * spec.tcp_share)))
             prefix = replace(head, gap=(len(body), len(body))).to_bytes() + body

@@ -35,7 +35,7 @@ def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
     layout = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=spec.lossless)
     head = Head(picture.descriptor, layout, 1)
     preview = len(head.to_bytes()) + 3 * MAX_LEVELS // 2 + _PREVIEW_BYTES * min(2, layout.components)
-    size = spec.coded_size(image.width * image.height)
+    size = picture.budget(spec)
     if spec.tcp_share or not spec.single_shot:
         return _for_repair(picture, spec, size, datagram_bytes, preview)
     channel = Channel(spec.loss, spec.burst)

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 
 import platformdirs
@@ -10,8 +11,11 @@ import platformdirs
 class CacheFolder:
     """Methods raise OSError where the disk is full or read-only."""
 
-    def __init__(self, name: str, most_files: int, most_bytes: int) -> None:
-        self.path = platformdirs.user_cache_path("stillwire", appauthor=False) / name
+    def __init__(self, name: str | Path, most_files: int, most_bytes: int) -> None:
+        """A `Path` puts it there, and not among the user's caches."""
+        self.path = (
+            name if isinstance(name, Path) else platformdirs.user_cache_path("stillwire", appauthor=False) / name
+        )
         self._most_files, self._most_bytes = most_files, most_bytes
 
     def create(self, name: str, expected_bytes: int) -> BinaryIO:

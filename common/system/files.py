@@ -116,3 +116,14 @@ def _close_durably(file: BinaryIO) -> None:
     file.flush()
     os.fsync(file.fileno())
     file.close()
+
+
+def sync_folder(folder: Path) -> None:
+    """Until then a power cut can undo a new name in it. Windows has no such call."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)

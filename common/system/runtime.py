@@ -78,3 +78,14 @@ async def until(stop: asyncio.Event, work: Coroutine[Any, Any, None], seconds: f
             task.result()
     finally:
         await cancel(task, stopped)
+
+
+def from_any_thread(function: Callable[[], None]) -> Callable[[], None]:
+    """Returns what has the running loop call it."""
+    loop = asyncio.get_running_loop()
+
+    def call() -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(function)
+
+    return call

@@ -24,12 +24,13 @@ class Kind(enum.IntEnum):
     SEALED = 4
     SEGMENT = 5
     REPAIR = 6
-    LISTING = 7  # this and all above are packets; 8 + n is a picture in scheme n
-    PICTURE = 8
+    LISTING = 7
+    PICTURE = 8  # 8 + n is a packet of a picture in scheme n
+    OFFER = 13
 
 
 PIECE_KINDS = frozenset({Kind.SEGMENT, Kind.REPAIR})
-_VERSION_OF = [2 if kind in PIECE_KINDS else 1 for kind in range(16)]
+_VERSION_OF = [2 if kind in PIECE_KINDS or kind >= Kind.OFFER else 1 for kind in range(16)]
 
 
 def lead(kind: int) -> bytes:

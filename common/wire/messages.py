@@ -10,6 +10,7 @@ from ..binary import Cursor, bytes_text, sized, text_bytes, varint
 from ..errors import FormatError, UsageError
 from ..spec import MIN_PACKET_SIZE, Spec
 from .frame import FRAME_BYTES, MAGIC, PIECE_KINDS, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
+from .offer import Offer
 from .segments import Acknowledgement, Piece
 
 TOKEN_LIFETIME = 24 * 3600
@@ -65,6 +66,8 @@ class Flag(enum.IntFlag):
     UNLESS = 2  # the client already has `picture_id`, and wants only something else
     IN_ORDER = 4  # send the stream in order, not as packets
     STORED = 8  # `picture_id` is from an earlier visit, so it is the current picture that is wanted
+    PREVIEW = 16  # only the start of the stream is wanted
+    BULK = 32  # other transfers keep the link busy, so thrift matters more than this one's speed
 
 
 class Request(NamedTuple):
@@ -117,10 +120,12 @@ class Code(enum.IntEnum):
     SENT = 3  # nothing is left to send. Value: how many packets a single shot had
     UNCHANGED = 4
     WAITING = 5  # nothing new, but it will be sent when there is
+    STORED = 6  # an inbox's answer to an offer. Value 1: all of the picture, and not just its preview
     NOT_FOUND = 16  # this and all above are refusals
     BAD_PICTURE = 17
     BAD_REQUEST = 18
     BUSY = 19
+    NO_INBOX = 20
 
 
 class Status(NamedTuple):
@@ -166,7 +171,10 @@ def parse_notice(datagram: bytes) -> Notice | None:
     return None
 
 
-def parse_message(datagram: bytes) -> Request | Data | Piece | Status:
+Message = Request | Data | Piece | Status | Offer
+
+
+def parse_message(datagram: bytes) -> Message:
     kind, body = unframe(datagram)
     if kind in PIECE_KINDS:
         return Piece.parse(kind, body)
@@ -174,6 +182,8 @@ def parse_message(datagram: bytes) -> Request | Data | Piece | Status:
     transfer, word = cursor.take(TRANSFER_BYTES), int.from_bytes(cursor.take(4))
     if kind == Kind.DATA:
         return Data(transfer, word, read_token(cursor), body[cursor.position :])
+    if kind == Kind.OFFER:
+        return Offer.read(transfer, word, cursor)
     if kind == Kind.STATUS:
         serial, code, value = cursor.varint(), cursor.varint(), cursor.varint()
         return Status(transfer, serial, code, word, value, read_token(cursor), bytes_text(cursor.rest()))

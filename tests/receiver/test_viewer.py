@@ -8,9 +8,11 @@ import urllib.error
 import urllib.request
 
 import pytest
+from PIL import Image
 from playwright.async_api import async_playwright, expect
 from samples import photo
 
+import stillwire
 from stillwire.common.protection.channel import Channel
 from stillwire.relay import Relay
 
@@ -52,7 +54,7 @@ async def test_a_fetch_sharpens_on_the_page_which_outlives_the_command(page, sen
         await expect(page.locator("#status")).to_have_text("Receiving")
         early = await page.get_attribute("#picture", "src")
         await expect(page.locator("#status")).to_have_text("Complete, exact")
-        assert await asyncio.to_thread(process.wait, 20) == 0
+        assert await process.ended() == 0
     final = await page.get_attribute("#picture", "src")
     assert final != early
     assert await page.evaluate("document.querySelector('#picture').naturalWidth") == 256
@@ -77,3 +79,54 @@ async def test_a_listener_shows_a_gallery(page, folder, spawn, free_port, tmp_pa
     await expect(page.locator("#name")).to_contain_text("thermal.png")
     await page.click("#gallery button[title='photo.png']")
     await expect(page.locator("#name")).to_contain_text("photo.png")
+
+
+async def drag_a_box(page):
+    """Over the middle of the picture. Returns how much of the picture's width the fetched region covers."""
+    await expect(page.locator("#regions")).to_be_visible()
+    area = await page.locator("#regions").bounding_box()
+    await page.mouse.move(area["x"] + area["width"] / 4, area["y"] + area["height"] / 4)
+    await page.mouse.down()
+    await page.mouse.move(area["x"] + area["width"] * 3 / 4, area["y"] + area["height"] * 3 / 4, steps=3)
+    await page.mouse.up()
+    await expect(page.locator(".region.complete img")).to_be_visible()
+    return (await page.locator(".region img").bounding_box())["width"] / area["width"]
+
+
+async def fits_a_phone(page):
+    await page.set_viewport_size({"width": 375, "height": 667})
+    return await page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+async def test_a_dragged_box_is_fetched_and_laid_over_the_picture(page, served, spawn, tmp_path):
+    process = spawn("get", f"{served}/photo.png", "--view", "--size=1kB", "-o", tmp_path / "a.png", env=HEADLESS)
+    await page.goto(await viewer_of(process))
+    assert await drag_a_box(page) == pytest.approx(0.5, abs=0.01)
+    assert await fits_a_phone(page)
+    await page.goto("about:blank")
+    assert await process.ended() == 0
+    assert Image.open(tmp_path / "a-region.png").size == pytest.approx((128, 96), abs=1)
+
+
+async def test_a_mirror_is_a_gallery_that_sharpens(page, sender, folder, spawn, tmp_path):
+    for name in ("<b>x.png", "long" * 30 + ".png"):
+        photo().rotate(len(name)).save(folder / name)
+    async with Relay(sender.port, Channel(0), 0.05, bit_rate=400e3) as relay:
+        process = spawn("get", f"127.0.0.1:{relay.port}/", "--lossless", "--view", "-o", tmp_path / "out", env=HEADLESS)
+        await page.goto(await viewer_of(process))
+        await expect(page.locator(".tile.partial img").last).to_be_visible()
+        early = await page.locator(".tile img").last.get_attribute("src")
+        await expect(page.locator("#status")).to_have_text("3 of 3 complete")
+        await expect(page.locator(".tile img").last).not_to_have_attribute("src", early)
+        assert await fits_a_phone(page) and await page.locator(".tile b").count() == 0
+        await page.click(".tile[title='photo.png']")
+        assert await drag_a_box(page) == pytest.approx(0.5, abs=0.01)
+
+
+async def test_an_inbox_is_a_gallery(page, folder, spawn, free_port, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    serving = spawn("serve", "--inbox", tmp_path / "in", "--listen", address, "--view", env=HEADLESS)
+    await page.goto(await viewer_of(serving))
+    await stillwire.put(folder, address, name="roof")
+    await expect(page.locator(".tile.complete[title='roof/photo.png'] img")).to_be_visible()
+    assert await fits_a_phone(page)

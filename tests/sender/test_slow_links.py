@@ -144,7 +144,7 @@ def test_passes_that_each_carry_a_third_complete_the_picture_in_four():
     for _ in range(4):
         world = World(**link, route=Route(route.remembered))
         download = world.fetch(assembly := Assembly(assembly.stream), ends_at=(deadline := 1.5 + 8 * 10_000 / 9600))
-        world.at(deadline, lambda w=world, d=download: w._to_sender(d.closing_requests()))
+        world.at(deadline, lambda w=world, d=download: w._to_sender(d.closing_requests(w.now)))
         world.run()
         route, offered = world.route, offered + world.down.offered
     assert assembly.complete and assembly.stream.data == world.source.in_order.stream

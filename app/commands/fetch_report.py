@@ -1,0 +1,39 @@
+"""What `get` prints of each picture."""
+
+import argparse
+from dataclasses import asdict
+
+from stillwire.commands.terminal import FAILED, USAGE, report, report_json, say, warn
+from stillwire.common.errors import StillwireError, UsageError, printable
+from stillwire.common.pictures.image_out import Saved
+from stillwire.receiver.result import Result
+
+
+def report_result(args: argparse.Namespace, result: Result, saved: Saved) -> None:
+    for note in (*result.notes, *saved.notes):
+        if note not in result._logged:
+            say(f"{result.name}: {note}")
+    if args.lossless and result.complete and not saved.lossless:
+        say(f"{result.name}: so {saved.path} is not an exact copy of the original")
+    if not args.json:
+        return report(printable(str(saved.path)))
+    stats = {key: round(value, 4) if isinstance(value, float) else value for key, value in asdict(result.stats).items()}
+    outcome = {"complete": result.complete, "lossless": saved.lossless}
+    size = {"width": result.image.width, "height": result.image.height}
+    report_json(
+        {
+            "name": result.name,
+            "path": str(saved.path),
+            **outcome,
+            **size,
+            **stats,
+            "notes": [*result.notes, *saved.notes],
+        }
+    )
+
+
+def report_failure(args: argparse.Namespace, name: str, error: StillwireError, among_others: bool) -> int:
+    warn(f"{name}: {error}" if among_others else str(error))
+    if args.json:
+        report_json({"name": name, "complete": False, "error": str(error)})
+    return USAGE if isinstance(error, UsageError) else FAILED

@@ -1,0 +1,53 @@
+"""A running sender with its inbox, if it has one. `serve` and `stillwire.Sender` both run this."""
+
+import ipaddress
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from stillwire.common.errors import UsageError
+from stillwire.common.links.address import Address
+from stillwire.common.links.dialling import places_of
+from stillwire.common.links.radio_address import Radio
+from stillwire.common.system.datagrams import Peer
+from stillwire.receiver.inbox import Inbox, Limits, Station
+from stillwire.sender.catalog import Frame
+from stillwire.sender.daemon import Daemon
+from stillwire.sender.library import Library
+from stillwire.sender.settings import Settings
+
+Folder = str | os.PathLike[str] | None
+
+
+class Service:
+    def __init__(self, folder: Folder, inbox: Folder, settings: Settings, key: bytes | None, secret: bytes) -> None:
+        self.frames: dict[str, Frame] = {}
+        self._settings, self._key = settings, key
+        limits = Limits(settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free)
+        self.inbox = None if inbox is None else Inbox(Path(inbox), limits)
+        self.daemon = Daemon(None if folder is None else Library(folder), settings, key, secret, self.frames)
+
+    async def start(self, address: Address, shared: bool = False) -> None:
+        daemon = self.daemon
+        if self.inbox and not self._key and (self._settings.behind_proxy or not await _is_loopback(address)):
+            raise UsageError(f"an inbox on {address} would let anyone write to this disk: give --key-file")
+        daemon.times_arrivals = bool(self.inbox)
+        await daemon.start(address, shared)
+        if self.inbox:
+            radio = daemon.endpoint if isinstance(daemon.endpoint, Radio) else None
+            self.inbox.attach(Station(daemon.core.send, self._admit, self._key, radio))
+            daemon.core.on_other = self.inbox.receive
+
+    async def close(self) -> None:
+        if self.inbox:
+            await self.inbox.close()
+        await self.daemon.close()
+
+    def _admit(self, peer: Peer, size: int) -> str | Callable[[], None]:
+        admission = self.daemon.core.admission
+        return admission.admit_push(admission.client_of(peer.address), size, time.monotonic())
+
+
+async def _is_loopback(address: Address) -> bool:
+    return not isinstance(address, Radio) and ipaddress.ip_address((await places_of(address))[0].address[0]).is_loopback

@@ -1,0 +1,24 @@
+"""Names from the far end, made safe to be the names of files."""
+
+import re
+import unicodedata
+from pathlib import Path
+
+from ..errors import is_shown
+from ..system.files import allowed_name
+
+_MAX_STEM_BYTES, _MAX_FOLDERS = 200, 12
+_SUFFIX = re.compile(r"(?<=.)\.[A-Za-z][A-Za-z0-9]{1,3}$")
+
+
+def relative_path(name: str, suffix: str | None) -> Path:
+    """With no control characters, nothing hidden and no way up. With no `suffix` it keeps its own."""
+    *folders, last = re.split(r"[/\\]", unicodedata.normalize("NFC", name))
+    own = match[0] if (match := _SUFFIX.search(last)) else ""
+    stem = _safe(last.removesuffix(own).lstrip("-")) or "picture"
+    return Path(*[*filter(None, map(_safe, folders))][:_MAX_FOLDERS], stem + (own if suffix is None else suffix))
+
+
+def _safe(part: str) -> str:
+    shown = "".join(c if is_shown(c) else "_" for c in part).lstrip(".- ")
+    return allowed_name(shown.encode()[:_MAX_STEM_BYTES].decode(errors="ignore"))
