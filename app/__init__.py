@@ -1,9 +1,5 @@
 """Stillwire gets a picture across a bad link. docs/api.md describes the names exported here."""
 
-import importlib
-import logging
-from typing import TYPE_CHECKING, Any
-
 from stillwire.common.errors import (
     FormatError,
     ImageError,
@@ -14,8 +10,11 @@ from stillwire.common.errors import (
     UsageError,
 )
 
+TYPE_CHECKING = False  # the command line starts here, and `typing` is slow to load
 if TYPE_CHECKING:
-    from stillwire._api import Result, Sender, Stats, decode, encode, fetch, follow, put
+    from typing import Any
+
+    from stillwire._api import Result, Sender, Stats, decode, encode, fetch, fetch_sync, follow, put
 
 __version__ = "1.0.0"
 __all__ = [
@@ -32,15 +31,16 @@ __all__ = [
     "decode",
     "encode",
     "fetch",
+    "fetch_sync",
     "follow",
     "put",
 ]
 
-logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     """The codecs load on first use, so that `--help` and `probe` do not pay for them."""
     if name not in __all__:
         raise AttributeError(f"module 'stillwire' has no attribute '{name}'")
-    return getattr(importlib.import_module("stillwire._api"), name)
+    import stillwire._api
+
+    return getattr(stillwire._api, name)

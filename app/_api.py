@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from stillwire._sender import Sender
@@ -16,11 +17,13 @@ from stillwire.common.framing.packet_file import packets_among
 from stillwire.common.links.address import parse_address, parse_target
 from stillwire.common.pictures import image_in
 from stillwire.common.pictures.picture import short_name
-from stillwire.common.pictures.sources import Source, held_copy
+from stillwire.common.pictures.sources import Source, held, held_copy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
-from stillwire.common.wire.keys import KeyFile, Role, Sealer, read_key
+from stillwire.common.system.runtime import run_in_thread
+from stillwire.common.wire.key_file import KeyFile, read_key
+from stillwire.common.wire.keys import Role, Sealer
 from stillwire.common.wire.packet import by_picture
 from stillwire.pushing import new_upload
 from stillwire.receiver.client import Client
@@ -29,15 +32,16 @@ from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
 from stillwire.sender.catalog import Frame
 
-__all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "follow", "put"]
+__all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "fetch_sync", "follow", "put"]
 
 log = logging.getLogger("stillwire")
+log.addHandler(logging.NullHandler())
 
 OnUpdate = Callable[[Image.Image], object]
 
 
 def encode(
-    image: image_in.Source,
+    image: Source,
     packets: int | None = None,
     packet_size: int = DEFAULT_PACKET_SIZE,
     scheme: str = "layered",
@@ -53,6 +57,7 @@ def encode(
     name: str = "",
     key_file: KeyFile = None,
     batch: int = 1,
+    bgr: bool = False,
     **options: Any,
 ) -> list[bytes]:
     """Code a picture into at most `packets` datagrams of at most `packet_size` bytes.
@@ -77,9 +82,14 @@ def encode(
     if not isinstance(name, str):
         raise UsageError(f"a name must be text, not {type(name).__name__}")
     sealer = Sealer(read_key(key_file), Role.ONE_WAY)
-    picture = image_in.load(image, spec, image_in.Policy(keep_metadata=keep_metadata), short_name(name, spec))
+    picture = image_in.load(
+        held(image, bgr) if isinstance(image, np.ndarray) else image,
+        spec,
+        image_in.Policy(keep_metadata=keep_metadata),
+        short_name(name, spec),
+    )
     if spec.lossless and not spec.max_side:
-        warn_of(picture.descriptor.notes)
+        warn_of(picture.notes)
     return [*map(sealer.seal, shot_packets(code(picture, spec, sealer.overhead), spec, units.whole(batch)))]
 
 
@@ -98,12 +108,15 @@ def decode(packets: Iterable[bytes] | bytes, *, restore: bool = True, key_file: 
         raise UsageError("decode takes a list of packets, each of them bytes") from None
     pictures = by_picture(packets_among(pieces, read_key(key_file)))
     rendered = render(max(pictures, key=lambda each: len(each.payloads)), restore_by=math.inf if restore else None)
+    rendered = rendered.without_original()
     rendered.image.info.update(
         complete=rendered.complete,
         lossless=rendered.lossless,
         notes=rendered.descriptor.notes,
         name=rendered.descriptor.name,
     )
+    if rendered.samples is not None:
+        rendered.image.info["array"] = rendered.samples
     return rendered.image
 
 
@@ -116,6 +129,11 @@ async def fetch(target: str, *, on_update: OnUpdate | None = None, **options: An
     endpoint, name = parse_target(target)
     async with Client(*Options.for_address(endpoint, **options)) as client:
         return await client.fetch(name, _observer(on_update))
+
+
+def fetch_sync(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> Result:
+    """`fetch`, blocking. It works where an event loop already runs, as in Jupyter."""
+    return run_in_thread(lambda: fetch(target, on_update=on_update, **options))
 
 
 async def follow(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> AsyncIterator[Result]:
@@ -142,8 +160,11 @@ async def put(
     """
     if not isinstance(to, str):
         raise UsageError(f"'{to}' is not HOST[:PORT]")
-    is_path = isinstance(source, str | os.PathLike) and not (filename or bgr)
-    pushed = Path(os.fspath(source)) if is_path else Frame(filename or "picture", held_copy(source, bgr))  # type: ignore[arg-type]
+    pushed: Path | Frame
+    if isinstance(source, str | os.PathLike) and not filename:
+        pushed = Path(source)
+    else:
+        pushed = Frame(filename or "picture", held_copy(source, bgr))
     upload, failures = new_upload([pushed], parse_address(to), **options), list[StillwireError]()
 
     def on_failure(name: str, error: StillwireError) -> None:
@@ -161,5 +182,5 @@ def _observer(on_update: OnUpdate | None) -> Observer:
 
 
 def _check_options(options: dict[str, Any]) -> None:
-    for name in options.keys() & {"tcp_share", "alpha", "single_shot", "slow_link"}:
+    for name in options.keys() & {"tcp_share", "alpha", "single_shot", "slow_link", "original"}:
         raise UsageError(f"encode has no option '{name}'")

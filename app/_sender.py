@@ -8,7 +8,7 @@ from stillwire.common.errors import UsageError
 from stillwire.common.links.address import DEFAULT_PORT, Endpoint, parse_address
 from stillwire.common.links.radio_address import names_radio
 from stillwire.common.pictures.sources import Source, held_copy
-from stillwire.common.wire.keys import KeyFile, read_key
+from stillwire.common.wire.key_file import KeyFile, read_key
 from stillwire.common.wire.messages import MAX_NAME_BYTES
 from stillwire.sender.catalog import Frame
 from stillwire.sender.settings import Settings

@@ -1,32 +1,37 @@
-"""The command line. Only the command that is run is imported."""
+"""The command line. Next to nothing is imported until Ctrl-C is in hand, and then only the command that is run."""
 
-import importlib
-import logging
 import os
+import signal
 import sys
 
-from stillwire import __version__
-from stillwire.commands.terminal import FAILED, USAGE, Parser, Verbosity, say, warn
-from stillwire.common.errors import StillwireError, UsageError
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from stillwire.commands.terminal import Parser
 
 COMMANDS = {
     "demo": "watch a picture cross a simulated bad link",
-    "serve": "serve the pictures in a folder",
+    "serve": "serve the pictures in a folder, or take pushed ones",
     "ls": "list a sender's pictures",
-    "get": "fetch pictures from a sender",
+    "get": "fetch pictures, a folder or video from a sender",
     "put": "push pictures to a sender's inbox",
     "send": "push pictures over a one-way link",
-    "listen": "receive pushed pictures into a folder",
-    "encode": "code a picture into a packet file",
-    "decode": "rebuild pictures from packet files",
+    "listen": "receive a one-way link's pictures into a folder",
+    "encode": "code pictures into a packet file",
+    "decode": "rebuild pictures from packet files, logs or a port",
     "probe": "measure a route's loss through an echo service",
     "echo": "run an echo service for probe",
     "simulate": "compare schemes under the same losses",
     "keygen": "make a key file",
+    "completion": "print a script that completes these commands in a shell",
 }
 
 
-def build_parser(command: str | None) -> Parser:
+def build_parser(*configured: str | None) -> "Parser":
+    import importlib
+
+    from stillwire import __version__
+    from stillwire.commands.terminal import Parser
+
     parser = Parser(
         prog="stillwire",
         description="Get a picture across a bad link.",
@@ -36,43 +41,31 @@ def build_parser(command: str | None) -> Parser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        if name == command:
+        if name in configured:
             module = importlib.import_module(f"stillwire.commands.{name}")
             module.configure(subparser)
-            subparser.add_argument("-q", "--quiet", action="store_true", help="print no progress or notes, only errors")
+            subparser.add_argument(
+                "-q", "--quiet", action="store_true", help="print results and errors, but no progress or notes"
+            )
             subparser.set_defaults(run=module.run)
     return parser
 
 
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+def _end_at_once(*_: object) -> None:
+    """Raised inside an import, KeyboardInterrupt can come out as any other error, or be printed and ignored."""
+    os.write(2, b"stillwire: interrupted\n")
+    os._exit(1)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
-    logging.getLogger("stillwire.receiver").handlers = [_Messages(logging.WARNING)]
-    if hasattr(sys.stdout, "reconfigure"):  # a name that the locale cannot spell must not be fatal
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        parser = build_parser(arguments[0] if arguments else None)
-        if not arguments:
-            parser.print_help(sys.stderr)
-            return USAGE
-        args = parser.parse_args(arguments)
-        Verbosity.quiet = args.quiet
-        status: int = args.run(args)
-        sys.stdout.flush()
-    except StillwireError as error:
-        warn(str(error))
-        return USAGE if isinstance(error, UsageError) else FAILED
-    except KeyboardInterrupt:
-        warn("interrupted")
-        return FAILED
-    except BrokenPipeError:  # as with `| head`; without this Python complains again at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
-    except (OSError, MemoryError) as error:
-        warn(str(error) or "out of memory")
-        return FAILED
-    return status
+    usual = signal.getsignal(signal.SIGINT)
+    guarded = arguments is None and usual is signal.default_int_handler
+    if guarded:
+        signal.signal(signal.SIGINT, _end_at_once)
+    from stillwire.commands.running import run_command
+
+    return run_command(
+        build_parser,
+        sys.argv[1:] if arguments is None else arguments,
+        lambda: guarded and signal.signal(signal.SIGINT, usual),
+    )

@@ -16,7 +16,7 @@ from stillwire.sender.offers import Offers
 from stillwire.sender.upload import PushOrder, Upload
 
 KEYWORDS = (
-    *("bpp", "size", "lossless", "max_side", "region", "packet_size"),
+    *("bpp", "size", "lossless", "max_side", "region", "packet_size", "original"),
     *("key_file", "rate", "timeout", "duty_cycle", "callsign", "parity"),
 )
 
@@ -34,8 +34,15 @@ def new_upload(
         raise UsageError(f"put has no option '{keyword}'")
     to, options = Options.for_address(to, **given)
     camera, timeout = socket.gethostname() if name is None else name, options.transport.patience.timeout
-    order = PushOrder(camera, options.spec, Policy(keep_metadata=keep_metadata), options.key, options.rate, timeout)
-    backlog, ledger = Backlog(sources, watch, newest_first), None
+    order = PushOrder(
+        camera,
+        options.spec,
+        Policy(keep_metadata=keep_metadata, allow_originals=True),
+        options.key,
+        options.rate,
+        timeout,
+    )
+    backlog, ledger = Backlog(sources, watch, newest_first, options.spec.original), None
     if watch:
         path = ledger_path(str(to), camera, (each for each in sources if isinstance(each, Path)))
         try:

@@ -14,7 +14,7 @@ from stillwire.common.system.datagrams import Peer
 from stillwire.receiver.inbox import Inbox, Limits, Station
 from stillwire.sender.catalog import Frame
 from stillwire.sender.daemon import Daemon
-from stillwire.sender.library import Library
+from stillwire.sender.library import open_library
 from stillwire.sender.settings import Settings
 
 Folder = str | os.PathLike[str] | None
@@ -26,7 +26,7 @@ class Service:
         self._settings, self._key = settings, key
         limits = Limits(settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free)
         self.inbox = None if inbox is None else Inbox(Path(inbox), limits)
-        self.daemon = Daemon(None if folder is None else Library(folder), settings, key, secret, self.frames)
+        self.daemon = Daemon(None if folder is None else open_library(folder), settings, key, secret, self.frames)
 
     async def start(self, address: Address, shared: bool = False) -> None:
         daemon = self.daemon

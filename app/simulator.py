@@ -77,7 +77,7 @@ class BitErrors:
 @dataclass(frozen=True)
 class Trace:
     label: str
-    losses: tuple[bool, ...] = field(repr=False)
+    losses: bytes = field(repr=False)
 
     def channel(self, packet_size: int) -> Channel:
         return fitted_channel(self.losses)
@@ -88,7 +88,7 @@ class Trace:
         return _survivors(packets, (self.losses[(start + at) % len(self.losses)] for at in itertools.count()))
 
 
-def _survivors(packets: list[bytes], losses: Iterator[bool]) -> list[bytes]:
+def _survivors(packets: list[bytes], losses: Iterator[int]) -> list[bytes]:
     return [packet for packet, lost in zip(packets, losses, strict=False) if not lost]
 
 

@@ -22,7 +22,7 @@ from PIL import Image
 import stillwire
 from stillwire.common.protection.channel import Channel
 from stillwire.common.system.runtime import run
-from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.key_file import create_key_file
 from stillwire.receiver.output_folder import read_mark
 from stillwire.relay import Relay
 

@@ -22,6 +22,10 @@ class DamagedImageError(ImageError):
     """A file is not a whole picture: it is broken, or not yet fully written."""
 
 
+class UnsupportedImageError(ImageError):
+    """A file is a picture, but of a kind that cannot be read. A reader gives just the kind."""
+
+
 class NothingToShowError(StillwireError):
     """Too few packets have arrived for even a preview."""
 

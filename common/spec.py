@@ -66,6 +66,7 @@ class Spec:
     thumbnail: bool = False
     slow_link: bool = False  # also plan for being watched while the packets arrive
     region: str = ""
+    original: bool = False  # the picture is a preview, and the file itself follows it
 
     def __post_init__(self) -> None:
         self.scheme_options()
@@ -95,6 +96,14 @@ class Spec:
             (1 <= self.alpha <= 3, "alpha is the redundancy of the UDP part: 1 to 3"),
             (1 <= self.copies <= 8, "copies must be 1 to 8"),
             (self.scheme == "layered" or not self.lossless, "only the layered scheme can be lossless"),
+            (
+                not self.original or not (self.lossless or self.region),
+                "the original is the whole file: leave out lossless and region",
+            ),
+            (
+                not self.original or (self.scheme == "layered" and not self.single_shot),
+                "an original needs the layered scheme, and repair",
+            ),
             (self.scheme != "layered" or self.copies == 1, "copies is for the papers' schemes, not layered"),
         )
         for holds, problem in rules:
@@ -212,4 +221,5 @@ _READERS: Mapping[str, Callable[[Any], Any]] = {
     "copies": units.whole,
     "slow_link": bool,
     "region": parse_region,
+    "original": bool,
 }

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..common.links.address import Endpoint
+from ..common.text import csv_cell
 from .analysis import ACCEPTABLE_FAILURE, MAX_INTERLEAVING
 
 Result = dict[str, Any]
@@ -34,7 +35,7 @@ def csv_row(result: Result) -> list[Any]:
             value = value[int(key)] if isinstance(value, list) else (value or {}).get(key)
         return value
 
-    return [lookup(column) for column in CSV_COLUMNS]
+    return [csv_cell(lookup(column)) for column in CSV_COLUMNS]
 
 
 def full_table(result: Result) -> str:

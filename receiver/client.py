@@ -82,7 +82,10 @@ class Client:
 
     async def list(self, folder: str) -> list[Entry]:
         async def listing() -> list[Entry]:
-            query = replace(self._query(Want.LISTING, folder), spec=Spec(packet_size=self.options.spec.packet_size))
+            query = replace(
+                self._query(Want.LISTING, folder),
+                spec=Spec(packet_size=self.options.spec.packet_size, original=self.options.spec.original),
+            )
             mode = "udp" if self.options.transport.mode == "hybrid" else self.options.transport.mode
             retrieval = Retrieval(self._connection, query, replace(self.options.transport, mode=mode, record=None))
             await retrieval.run()

@@ -6,10 +6,10 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from pathlib import Path
 
-from PIL import Image
-
-from ..common.errors import printable
+from ..common.errors import ImageError, printable
 from ..common.links.http import NOT_FOUND, Response
+from ..common.pictures import image_in
+from ..common.spec import Spec
 from .page import Page, json_response, picture_response
 from .zooms import Zoomer, Zooms
 
@@ -58,6 +58,7 @@ class Gallery(Page):
             self._tiles.popitem(last=False)
         tile = self._tiles.get(key) or self._tiles.setdefault(key, _Tile(next(self._numbers), printable(name)))
         self._version += 1
+        tile.name = printable(name)
         tile.path, tile.status, tile.version, tile.zoomer = path, status, self._version, zoomer
 
     async def answer(self, route: list[str]) -> Response:
@@ -91,7 +92,8 @@ class Gallery(Page):
 
 def _read(path: Path, side: int) -> Response:
     try:
-        with Image.open(path, formats=["PNG"]) as image:
-            return picture_response(image, side, 90)
-    except (OSError, ValueError):  # it was moved away
+        picture = image_in.load(path, Spec(max_side=side))
+        picture.descriptor.annotate(picture.image)
+        return picture_response(picture.image, side, 90)
+    except ImageError:  # it was moved away, or is an original that cannot be shown
         return NOT_FOUND

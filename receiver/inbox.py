@@ -6,12 +6,14 @@ Invariants:
 """
 
 import asyncio
+import hashlib
 import logging
 import shutil
 import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,14 +26,14 @@ from ..common.system.files import make_folder
 from ..common.system.runtime import cancel
 from ..common.units import show_bytes
 from ..common.wire.messages import Code, Message, Query, Request, Status, Want
-from ..common.wire.offer import SESSION_BYTES, Offer
+from ..common.wire.offer import SESSION_BYTES, Offer, origin_of
 from ..common.wire.segments import Piece
 from ..common.wire.stream import stream_id
 from .camera import Camera
 from .delivery import Delivery, Observer
 from .mirror import SAVE_SECONDS
 from .options import Options
-from .output_folder import Label, OutputFolder, digest
+from .output_folder import Label, OutputFolder, digest, preview_name
 from .part_store import StoredPicture
 from .renderer import Renderer
 from .retrieval import Manner, Retrieval, Transport
@@ -73,7 +75,7 @@ class _Incoming:
 class Inbox:
     def __init__(self, folder: Path, limits: Limits) -> None:
         make_folder(folder)
-        self.on_saved: Callable[[Path, bool], None] = lambda path, complete: None
+        self.on_saved: Callable[[str, Path, bool], None] = lambda fingerprint, path, complete: None
         self.path = folder
         self._output, self._limits, self._renderer = OutputFolder(folder), limits, Renderer(limits.pixels)
         self._cameras: OrderedDict[bytes, Camera] = OrderedDict()  # by session
@@ -160,7 +162,11 @@ class Inbox:
         """Whether all of it is stored. None if less is than was offered."""
         offer, camera, name = incoming.offer, incoming.camera, _name(incoming.offer)
         label = Label(digest(offer.camera, offer.name, offer.origin), "1", f"{offer.picture_id:08x}")
-        if held := await asyncio.to_thread(self._output.find, name, label.fingerprint):
+        find_original = partial(self._output.find_original, name, partial(_has_origin, offer))
+        if offer.is_original and await asyncio.to_thread(find_original) is not None:
+            return True
+        shown_name = preview_name(name) if offer.is_original else name
+        if held := await asyncio.to_thread(self._output.find, shown_name, label.fingerprint):
             complete = bool(held.quality.complete) and (held.label == label or held.quality.coded_bytes >= offer.length)
             if complete or offer.preview:
                 return complete
@@ -169,8 +175,11 @@ class Inbox:
             raise StillwireError("its disk is full")
 
         async def keep(rendered: Rendered, restored: bool = False) -> None:
-            kept = await asyncio.to_thread(self._output.keep, name, label, rendered, restored)
-            self.on_saved(kept.path, rendered.complete)
+            if rendered.original:
+                kept = await asyncio.to_thread(self._output.keep_original, name, label, rendered.original)
+            else:
+                kept = await asyncio.to_thread(self._output.keep, shown_name, label, rendered, restored)
+            self.on_saved(label.fingerprint, kept.path, rendered.complete)
 
         async def on_the_way(rendered: Rendered) -> None:
             if not incoming.is_saving:
@@ -181,7 +190,7 @@ class Inbox:
 
         stored = StoredPicture(label.fingerprint, label.coding, Spec(), self._output.path / _PARTS)
         async with stored.assembly() as assembly:
-            query = Query(Want.PICTURE, offer.handle, Spec(packet_size=camera.packet_size))
+            query = Query(Want.PICTURE, offer.handle, Spec(packet_size=camera.packet_size, original=offer.is_original))
             manner = Manner(offer.preview, offer.preview or camera.is_busy)
             retrieval = Retrieval(camera, query, Transport("udp"), assembly, manner=manner)
             options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG)
@@ -207,6 +216,11 @@ class Inbox:
         if len(self._answers) > _REMEMBERED:
             self._answers.popitem(last=False)
         camera.answer(answer)
+
+
+def _has_origin(offer: Offer, path: Path) -> bool:
+    with open(path, "rb") as file:
+        return origin_of(hashlib.file_digest(file, "sha256").digest()) == offer.origin
 
 
 def _name(offer: Offer) -> str:

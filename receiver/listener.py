@@ -181,7 +181,7 @@ class Listener:
             incoming.restored |= self._restore and rendered.complete and (unhurried or self._thorough)
             if incoming.restored and not rendered.descriptor.pixel_hash:
                 rendered = await self._renderer.restore(rendered, received, b"", math.inf)
-            await self._save(incoming, rendered)
+            await self._save(incoming, rendered.without_original())
         except StillwireError as error:
             incoming.error = error
         if incoming.complete or isinstance(incoming.error, FormatError | ImageError):

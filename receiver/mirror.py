@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 
 from ..common.errors import NotFoundError, NothingToShowError, StillwireError
@@ -18,7 +19,7 @@ from ..common.wire.refusals import NoAnswer
 from ..common.wire.stream import PartialStream
 from .client import Client
 from .delivery import Observer
-from .output_folder import Held, Kept, Label, OutputFolder, digest
+from .output_folder import Held, Kept, Label, OutputFolder, digest, preview_name
 from .result import Result
 from .retrieval import Manner, Retrieval, comes_in_order
 
@@ -37,6 +38,11 @@ def matches(pattern: list[str], name: list[str]) -> bool:
     if pattern[0] == "**":
         return len(pattern) == 1 or any(matches(pattern[1:], name[skip:]) for skip in range(len(name)))
     return fnmatchcase(name[0], pattern[0]) and matches(pattern[1:], name[1:])
+
+
+def _is_copy_of(entry: Entry, path: Path) -> bool:
+    """FAT keeps times to 2 s."""
+    return path.stat().st_size == entry.size_bytes and 0 <= entry.modified - int(path.stat().st_mtime) <= 1
 
 
 @dataclass(eq=False)
@@ -82,6 +88,9 @@ class Mirror:
             await self._fetch_all([picture for picture in self.pictures if not picture.path], preview=True)
         await self._fetch_all([each for each in self.pictures if not each.complete and not each.error], preview=False)
 
+    def _shown_name(self, picture: Mirrored) -> str:
+        return preview_name(picture.local_name) if self._client.options.spec.original else picture.local_name
+
     def _label(self, entry: Entry) -> Label:
         spec = self._client.options.spec
         coding = spec.scheme, spec.options, spec.bpp, spec.size, spec.lossless, spec.max_side
@@ -90,7 +99,12 @@ class Mirror:
 
     def _compare(self) -> None:
         for picture in self.pictures:
-            held = self._output.find(picture.local_name, picture.label.fingerprint)
+            if self._client.options.spec.original and not self._client.options.fresh:
+                picture.path = self._output.find_original(picture.local_name, partial(_is_copy_of, picture.entry))
+                if picture.path:
+                    picture.complete = True
+                    continue
+            held = self._output.find(self._shown_name(picture), picture.label.fingerprint)
             if held and held.label.edition == picture.label.edition and not self._client.options.fresh:
                 picture.held, picture.path = held, held.path
                 picture.complete = held.label == picture.label and bool(held.quality.complete)
@@ -149,6 +163,12 @@ class Mirror:
         picture.result = None  # its pixels
 
     async def _keep(self, picture: Mirrored, rendered: Rendered, restored: bool) -> None:
-        picture.kept = await asyncio.to_thread(self._output.keep, picture.local_name, picture.label, rendered, restored)
+        if rendered.original:
+            keep = partial(
+                self._output.keep_original, picture.local_name, picture.label, rendered.original, picture.entry.modified
+            )
+        else:
+            keep = partial(self._output.keep, self._shown_name(picture), picture.label, rendered, restored)
+        picture.kept = await asyncio.to_thread(keep)
         picture.path, picture.complete = picture.kept.path, rendered.complete
         self.on_saved(picture)

@@ -10,7 +10,7 @@ from ..common.links.address import Address, tuned
 from ..common.links.radio_address import Radio
 from ..common.protection.traces import planned_channel
 from ..common.spec import MIN_PACKET_SIZE, Spec
-from ..common.wire.keys import read_key
+from ..common.wire.key_file import read_key
 from ..common.wire.messages import check_two_way
 from .patience import Patience
 from .retrieval import Transport

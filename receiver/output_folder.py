@@ -5,9 +5,10 @@ across restarts too. All of this blocks.
 """
 
 import hashlib
+import itertools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -57,6 +58,10 @@ class Kept(NamedTuple):
     notes: list[str]  # what PNG dropped
 
 
+def preview_name(name: str) -> str:
+    return f"{name}.preview.png"
+
+
 def digest(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
@@ -81,6 +86,31 @@ class OutputFolder:
             with suppress(OSError):
                 dated.append((path.stat().st_mtime, path))
         return list(filter(None, (read_mark(path) for _, path in sorted(dated)[-count:])))
+
+    def find_original(self, name: str, is_it: Callable[[Path], bool]) -> Path | None:
+        plain = self.path / relative_path(name, None)
+        for path in itertools.chain(
+            [plain], (plain.with_stem(f"{plain.stem}-{count}") for count in itertools.count(2))
+        ):
+            if not os.path.lexists(path):
+                break
+            with suppress(OSError):
+                if path.is_file() and not path.is_symlink() and is_it(path):
+                    return path
+        return None
+
+    def keep_original(self, name: str, label: Label, data: bytes, modified: int | None = None) -> Kept:
+        """Its file bears no mark, so it replaces nothing. Its preview goes."""
+        self._make_room_for(plain := self.path / relative_path(name, None))
+        there = self.find_original(name, lambda path: path.stat().st_size == len(data) and path.read_bytes() == data)
+        path = there or write_new(plain, data)
+        with suppress(OSError, OverflowError):
+            if modified is not None:
+                os.utime(path, (modified, modified))
+        sync_folder(path.parent)
+        if preview := self.find(preview_name(name), label.fingerprint):
+            preview.path.unlink(missing_ok=True)
+        return Kept(path, True, [])
 
     def keep(self, name: str, label: Label, rendered: Rendered, restored: bool) -> Kept:
         plain, quality = self._plain_path(name), Quality(int(rendered.complete), rendered.coded_bytes, int(restored))

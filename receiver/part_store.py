@@ -37,7 +37,12 @@ class StoredPicture:
     def __init__(self, sender: object, name: str, spec: Spec, folder: Path | None = None) -> None:
         self._folder = CacheFolder(folder or "parts", _MOST_FILES, MOST_BYTES)
         self._spec = Spec(
-            bpp=spec.bpp, size=spec.size, lossless=spec.lossless, max_side=spec.max_side, region=spec.region
+            bpp=spec.bpp,
+            size=spec.size,
+            lossless=spec.lossless,
+            max_side=spec.max_side,
+            region=spec.region,
+            original=spec.original,
         )
         picture = text_bytes(f"{sender}/{name}\0") + replace(self._spec, bpp=0.0, size=0).to_bytes()
         self._stem = hashlib.sha256(picture).hexdigest()[:32]
@@ -116,7 +121,7 @@ class StoredPicture:
 
     def _budgets(self, part: Part) -> tuple[int, int]:
         """The part's and ours, in bytes. Both are 0 if the part does not say how large the picture is."""
-        if (read := read_partial(part.stream, any_picture)) is None or self._spec.lossless:
+        if (read := read_partial(part.stream, any_picture)) is None or self._spec.lossless or self._spec.original:
             return 0, 0
         pixels = read.head.descriptor.width * read.head.descriptor.height
         return part.spec.coded_size(pixels), self._spec.coded_size(pixels)

@@ -58,6 +58,12 @@ class ProgressiveDecoder:
             retrieval.changed.clear()
             if retrieval.downloads and retrieval.downloads[-1].finished and retrieval.mode == "udp":
                 continue  # the final picture is about to be decoded
+            if (
+                self.best
+                and (attachment := self.best.descriptor.attachment)
+                and self.best.coded_bytes >= attachment.start
+            ):
+                break  # what is still to come changes nothing until it is all there
             started, before = time.monotonic(), self.best
             _previewing().add(self)
             try:
@@ -128,7 +134,7 @@ class ProgressiveDecoder:
             self._thumbnail_bytes = size
 
     def _offer(self, rendered: Rendered) -> None:
-        best = self.best
+        best, rendered = self.best, rendered if self._retrieval.query.spec.original else rendered.without_original()
         if best is None or (rendered.complete, rendered.coded_bytes) > (best.complete, best.coded_bytes):
             self.best, self.first_at = rendered, self.first_at or time.monotonic()
 
@@ -139,4 +145,9 @@ class ProgressiveDecoder:
 
 
 def _can_be_restored(rendered: Rendered) -> bool:
-    return not (rendered.descriptor.pixel_hash or rendered.descriptor.shown_size or rendered.image.mode == "I;16")
+    return not (
+        rendered.original
+        or rendered.descriptor.pixel_hash
+        or rendered.descriptor.shown_size
+        or rendered.image.mode == "I;16"
+    )

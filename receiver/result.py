@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from ..common.pictures import image_out
@@ -42,6 +43,16 @@ class Result:
         return self._rendered.image
 
     @property
+    def array(self) -> np.ndarray:
+        """The pixels. Those of 16-bit colour that arrived exact keep all their bits, which `image` cannot."""
+        return np.array(self.image) if self._rendered.samples is None else self._rendered.samples
+
+    @property
+    def original(self) -> bytes | None:
+        """The very file, if it was asked for and all of it came."""
+        return self._rendered.original
+
+    @property
     def complete(self) -> bool:
         return self._rendered.complete
 
@@ -52,4 +63,5 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> list[str]:
         """Write atomically, in the format of the extension. Returns notes on what that format dropped."""
-        return image_out.save(self._rendered, Path(path)).notes
+        saved = image_out.save(self._rendered, Path(path))
+        return saved.notes + [f"only a preview came, and it was saved as {saved.path}"] * (saved.path != Path(path))

@@ -41,7 +41,14 @@ Waiting = WaitingFile | Frame
 class Backlog:
     """Hands out each state of each file once."""
 
-    def __init__(self, sources: Sequence[Path | Frame], watch: bool = False, newest_first: bool = False) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Path | Frame],
+        watch: bool = False,
+        newest_first: bool = False,
+        unsupported_too: bool = False,
+    ) -> None:
+        self._unsupported_too = unsupported_too
         self.watch, self.newest_first = watch, newest_first
         self.changed = asyncio.Event()
         self.on_failure: Callable[[StillwireError], None] = lambda error: None
@@ -147,7 +154,11 @@ class Backlog:
             return None
 
     def _present(self) -> list[WaitingFile]:
-        found = (WaitingFile(each.root, version) for each in self._libraries for version in each.pictures(""))
+        found = (
+            WaitingFile(each.root, version)
+            for each in self._libraries
+            for version in each.pictures("", self._unsupported_too)
+        )
         return sorted((each for each in found if not each.version.is_temporary), key=_arrival)
 
     def _arrivals(self) -> list[WaitingFile]:
@@ -155,7 +166,9 @@ class Backlog:
         for index, serial in self._serials.items():
             for arrived in reversed(index.since(serial)):
                 self._serials[index] = arrived.serial
-                if not arrived.version.is_temporary and index.library.is_picture(arrived.version):
+                if not arrived.version.is_temporary and index.library.is_picture(
+                    arrived.version, self._unsupported_too
+                ):
                     found.append(WaitingFile(index.library.root, arrived.version))
         return found
 

@@ -14,7 +14,7 @@ from ..common.spec import Spec
 from ..common.system.runtime import cancel
 from ..common.system.worker import Worker
 from ..common.wire.packet import CodedPicture
-from .backlog import Backlog, WaitingFile
+from .backlog import Backlog, Waiting, WaitingFile
 from .jobs import StillBeingWritten, load_version
 from .shots import fresh_shots
 from .transmitter import Transmitter
@@ -31,9 +31,14 @@ class _Item:
     coded_at: float = field(default_factory=time.monotonic)
 
 
-def _code_file(file: WaitingFile, spec: Spec, policy: image_in.Policy, overhead: int) -> tuple[CodedPicture, list[str]]:
-    picture = load_version(*file, spec, policy, short_name(file.name, spec))
-    return code(picture, spec, overhead), picture.descriptor.notes
+def _code_file(file: Waiting, spec: Spec, policy: image_in.Policy, overhead: int) -> tuple[CodedPicture, list[str]]:
+    name = short_name(file.name, spec)
+    picture = (
+        load_version(*file, spec, policy, name)
+        if isinstance(file, WaitingFile)
+        else image_in.load(file.image, spec, policy, name)
+    )
+    return code(picture, spec, overhead), picture.notes
 
 
 class Broadcast:
@@ -47,6 +52,7 @@ class Broadcast:
         self._coded: asyncio.Queue[_Item | None] = asyncio.Queue(1)
         self.failures = 0
         self.on_sent: Callable[[str, int], None] = lambda name, packets: None
+        self.on_failure: Callable[[str], None] = lambda text: None
         self.on_message: Callable[[str], None] = lambda text: None
 
     async def run(self, skip_existing: bool = False) -> None:
@@ -99,7 +105,7 @@ class Broadcast:
 
     async def _code_all(self, worker: Worker) -> None:
         try:
-            while isinstance(file := await self._backlog.next(), WaitingFile):
+            while file := await self._backlog.next():
                 await self._code(file, worker)
                 if self._backlog.newest_first:  # what is coded ahead may be the newest no more when its turn comes
                     await self._coded.join()
@@ -107,7 +113,7 @@ class Broadcast:
             if not (task := asyncio.current_task()) or not task.cancelling():
                 await self._coded.put(None)
 
-    async def _code(self, file: WaitingFile, worker: Worker) -> None:
+    async def _code(self, file: Waiting, worker: Worker) -> None:
         overhead = self._transmitter.envelope_bytes
         try:
             coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead)
@@ -125,4 +131,4 @@ class Broadcast:
 
     def _fail(self, error: StillwireError) -> None:
         self.failures += 1
-        self.on_message(str(error))
+        self.on_failure(str(error))

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from PIL import Image
 from ..common.errors import ImageError, NotFoundError, StillwireError
 from ..common.pictures.image_in import Policy
 from ..common.pictures.picture import short_name
+from ..common.pictures.sources import Held
 from ..common.system.runtime import cancel
 from ..common.wire.listing import Entry
 from ..common.wire.messages import Code, Flag, Query, Request, Want, name_digest
@@ -36,7 +38,7 @@ class Frame:
     """A picture that a program published."""
 
     name: str
-    image: Image.Image = field(repr=False)
+    image: Held = field(repr=False)
     published: float = field(default_factory=time.time)
     arrived: float = field(default_factory=time.monotonic)
     version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
@@ -143,10 +145,12 @@ class Catalog:
         return outcome
 
     async def _produce(self, demand: Demand, query: Query) -> Prepared | Refusal:
-        policy = Policy(self._settings.max_pixels, self._settings.keep_metadata)
+        policy = Policy(self._settings.max_pixels, self._settings.keep_metadata, self._settings.allow_originals)
         order = CodingOrder(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand)
         if query.want == Want.LISTING:
-            prepared = await self._pool.run(False, code_entries, await self._entries(query.name), order)
+            prepared = await self._pool.run(
+                False, code_entries, await self._entries(query.name, query.spec.original), order
+            )
             self.cache.put(demand, prepared.picture_id, prepared)
             return prepared
         give_up = time.monotonic() + _SETTLE_PATIENCE
@@ -194,10 +198,10 @@ class Catalog:
             raise
         return file.version if file and not (frame and frame.arrived > file.at) else frame
 
-    async def _entries(self, folder: str) -> list[Entry]:
+    async def _entries(self, folder: str, unsupported_too: bool) -> list[Entry]:
         live = [Entry(frame.name, 0, int(frame.published)) for frame in self._frames_in(folder)]
         try:
-            files = await asyncio.to_thread(self._library.entries, folder) if self._library else []
+            files = await asyncio.to_thread(self._library.entries, folder, unsupported_too) if self._library else []
         except NotFoundError:
             if not live:
                 raise
@@ -218,6 +222,8 @@ def _is_slow(subject: Frame | FileVersion | None, query: Query) -> bool:
     if subject is None or query.spec.thumbnail:
         return False
     if isinstance(subject, Frame):
-        return subject.image.width * subject.image.height > _SLOW_FRAME_PIXELS
+        if isinstance(image := subject.image, bytes):
+            return len(image) > _SLOW_COMPACT_FILE_BYTES
+        return math.prod(image.size if isinstance(image, Image.Image) else image.shape[:2]) > _SLOW_FRAME_PIXELS
     compact = subject.name.lower().endswith(_COMPACT_SUFFIXES)
     return subject.size > (_SLOW_COMPACT_FILE_BYTES if compact else _SLOW_FILE_BYTES)

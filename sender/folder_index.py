@@ -62,10 +62,11 @@ class FolderIndex:
             self._ready.set()
         while not self._stop.is_set():
             identity = self._signature([""], stat_fields=("st_ino", "st_dev"))
-            try:
-                self._follow_notifications(identity)
-            except OSError:
-                self._poll(identity)
+            with suppress(OSError):
+                if self.library.is_watchable:
+                    self._follow_notifications(identity)
+                    continue
+            self._poll(identity)
 
     def _follow_notifications(self, identity: object) -> None:
         """Until the folder is replaced, as when a card is mounted there."""

@@ -8,11 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
-from PIL import Image
-
 from ..common.errors import DamagedImageError, ImageError, NotFoundError, UsageError, reason
 from ..common.pictures import image_in
 from ..common.pictures.picture import Picture
+from ..common.pictures.sources import Held
 from ..common.schemes.in_order import code_in_order
 from ..common.schemes.registry import code
 from ..common.spec import MAX_CODED_BYTES, Spec
@@ -79,7 +78,7 @@ def code_file(root: str, version: FileVersion, order: CodingOrder) -> Prepared:
     return _prepare(load_version(root, version, order.spec, order.policy, order.name), order)
 
 
-def code_frame(frame: Image.Image, order: CodingOrder) -> Prepared:
+def code_frame(frame: Held, order: CodingOrder) -> Prepared:
     return _prepare(image_in.load(frame, order.spec, order.policy, order.name), order)
 
 
@@ -135,3 +134,21 @@ class Pool:
     def close(self) -> None:
         for worker in self._workers:
             worker.close()
+
+
+_shared: dict[asyncio.AbstractEventLoop, tuple[Pool, int]] = {}
+
+
+@contextmanager
+def shared_pool(preload: str) -> Iterator[Pool]:
+    """One for all who need it at once, so that many pushes do not start many processes."""
+    loop = asyncio.get_running_loop()
+    pool, users = _shared.get(loop) or (Pool(preload), 0)
+    _shared[loop] = pool, users + 1
+    try:
+        yield pool
+    finally:
+        _shared[loop] = pool, (users := _shared[loop][1] - 1)
+        if not users:
+            del _shared[loop]
+            pool.close()

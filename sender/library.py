@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..common.errors import ImageError, NotFoundError, StillwireError, reason
-from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
+from ..common.errors import ImageError, NotFoundError, StillwireError, printable, reason
+from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture, unsupported_name
 from ..common.system.reading import Writer, change_time_ns, open_inside, writer_of
 from ..common.wire.listing import Entry
 from ..common.wire.messages import name_digest
@@ -48,8 +48,16 @@ def _composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def _spellings(name: str) -> list[str]:
+    """Those that `ls` prints too, where it must escape a character."""
+    shown = printable(name)
+    return [*map(_composed, (name, shown)), shown.encode("ascii", "backslashreplace").decode()]
+
+
 class Library:
     """`version` is quick. The other methods walk the folder, and belong in a thread."""
+
+    is_watchable = True
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.root = os.path.realpath(folder)
@@ -57,7 +65,7 @@ class Library:
             os.scandir(self.root).close()
         except OSError as error:
             raise StillwireError(f"cannot serve {os.fsdecode(folder)}: {reason(error)}") from None
-        self._sniffed: dict[str, tuple[FileVersion, bool]] = {}
+        self._sniffed: dict[str, tuple[FileVersion, tuple[bool, bool]]] = {}
 
     def version(self, name: str) -> FileVersion | None:
         with suppress(OSError, ValueError):
@@ -72,7 +80,9 @@ class Library:
             return found
         wanted, names = _composed(name), dict[str, FileVersion]()
         for version in self.walk(""):
-            if wanted == (name_digest(version.name) if name.startswith("\0") else _composed(version.name)):
+            if wanted in (
+                map(name_digest, _spellings(version.name)) if name.startswith("\0") else _spellings(version.name)
+            ):
                 return version
             if len(names) < _SUGGESTION_CANDIDATES:
                 names[_composed(version.name).casefold()] = version
@@ -87,15 +97,15 @@ class Library:
                 raise NotFoundError(f"no such picture '{name}'; did you mean '{names[key].name}'?")
         raise NotFoundError(f"no such picture '{name}'")
 
-    def entries(self, folder: str) -> list[Entry]:
-        pictures = self.pictures(folder)
+    def entries(self, folder: str, unsupported_too: bool = False) -> list[Entry]:
+        pictures = self.pictures(folder, unsupported_too)
         return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
 
-    def pictures(self, folder: str) -> list[FileVersion]:
+    def pictures(self, folder: str, unsupported_too: bool = False) -> list[FileVersion]:
         versions = list(self.walk(self._existing_folder(folder)))
         if not folder:  # forget files that are gone
             self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
-        return [version for version in versions if self.is_picture(version)]
+        return [version for version in versions if self.is_picture(version, unsupported_too)]
 
     def folder_path(self, name: str) -> str | None:
         """What the paths of the files in it start with. None if it is no folder."""
@@ -147,20 +157,42 @@ class Library:
                         elif entry.is_file():
                             yield FileVersion.of(*inner, os.stat(entry.path))  # on Windows, entry.stat() has no inode
 
-    def is_picture(self, version: FileVersion) -> bool:
+    def is_picture(self, version: FileVersion, unsupported_too: bool = False) -> bool:
         known = self._sniffed.get(version.name)
         if not known or known[0] != version:
             if len(self._sniffed) > _MOST_SNIFFED:
                 self._sniffed = {}
             known = self._sniffed[version.name] = version, self._sniff(version)
-        return known[1]
+        return known[1][unsupported_too]
 
-    def _sniff(self, version: FileVersion) -> bool:
+    def _sniff(self, version: FileVersion) -> tuple[bool, bool]:
+        """Whether it is a picture that can be read, and whether it is one at all."""
         try:
             with open_inside(self.root, version.path) as file:
-                return looks_like_picture(file.read(SIGNATURE_BYTES))
+                start = file.read(SIGNATURE_BYTES)
         except OSError:
-            return False
+            return False, False
+        return (readable := looks_like_picture(start)), readable or bool(unsupported_name(start))
+
+
+class SingleFile(Library):
+    """One file, and nothing beside it."""
+
+    is_watchable = False
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._name, (self.root, self._path) = os.path.basename(path), os.path.split(os.path.realpath(path))
+        self._sniffed = {}
+
+    def walk(self, folder: str) -> Iterator[FileVersion]:
+        return filter(None, [self.version(self._name)])
+
+    def _resolve(self, name: str) -> str | None:
+        return self._path if name == self._name else None
+
+
+def open_library(path: str | os.PathLike[str]) -> Library:
+    return SingleFile(path) if os.path.isfile(path) else Library(path)
 
 
 def named_pictures(paths: list[Path]) -> list[tuple[Path, str]]:

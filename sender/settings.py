@@ -37,6 +37,7 @@ class Settings:
     callsign: str | None = _setting(None, parse_callsign, "a KISS TNC: wrap frames as AX.25 from this station")
     parity: int | None = _setting(None, parse_parity, "a radio: Reed-Solomon bytes in each frame")
     keep_metadata: bool = _setting(False, switch, "send camera metadata, location included")
+    allow_originals: bool = _setting(False, switch, "let clients fetch the very files, with all their metadata")
     behind_proxy: bool = _setting(False, switch, "tell clients apart by port, since all share the proxy's address")
     cache_size: int = _setting(256 << 20, units.byte_count, "bytes of coded pictures to keep")
     max_pixels: int = _setting(MAX_PIXELS, units.whole, "pixels in one picture")

@@ -20,12 +20,12 @@ from ..common.system.runtime import cancel
 from ..common.units import show_bytes
 from ..common.wire.keys import seal_overhead
 from ..common.wire.messages import Code
-from ..common.wire.offer import OFFER_BYTES, ORIGIN_BYTES, Offer
+from ..common.wire.offer import OFFER_BYTES, Offer, origin_of
 from ..common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room, preview_end
 from ..common.wire.refusals import refusal_error
 from .backlog import Backlog, Waiting, WaitingFile
 from .cache import Cache
-from .jobs import Pool, StillBeingWritten, opened_version
+from .jobs import Pool, StillBeingWritten, opened_version, shared_pool
 from .ledger import Ledger, Stage
 from .offers import Offers
 from .prepared import Demand, Prepared
@@ -88,14 +88,17 @@ def _code(waiting: Waiting, order: PushOrder) -> _Coded:
             picture = image_in.load_file(file, f"'{waiting.name}'", order.spec, order.policy)
     else:
         picture = image_in.load(waiting.image, order.spec, order.policy)
-        origin = pixel_hash(picture.image)
+        origin = (
+            hashlib.sha256(waiting.image).digest() if isinstance(waiting.image, bytes) else pixel_hash(picture.image)
+        )
     if len(stream := code_in_order(picture, order.spec).stream) > MAX_CODED_BYTES:
         raise UsageError(f"'{waiting.name}' is over the limit of {show_bytes(MAX_CODED_BYTES)} a picture")
-    origin = hashlib.sha256(origin + order.spec.region.encode()).digest()[:ORIGIN_BYTES]
-    return _Coded(Prepared.from_stream(stream), origin, picture.descriptor.notes)
+    return _Coded(Prepared.from_stream(stream), origin_of(origin, order.spec.region), picture.notes)
 
 
 class Upload:
+    _pool: Pool
+
     def __init__(self, backlog: Backlog, offers: Offers, order: PushOrder, ledger: Ledger | None = None) -> None:
         self.on_pushed: Callable[[Pushed], None] = lambda pushed: None
         self.on_failure: Callable[[str, StillwireError], None] = lambda name, error: None
@@ -111,7 +114,11 @@ class Upload:
         return len(self._backlog) + len(self._details) + len(self._running)
 
     async def run(self, skip_existing: bool = False) -> None:
-        self._pool, self._offers.on_message = Pool(__name__), self.on_message
+        with shared_pool(__name__) as self._pool:
+            await self._run(skip_existing)
+
+    async def _run(self, skip_existing: bool) -> None:
+        self._offers.on_message = self.on_message
         offering = asyncio.create_task(self._offers.run())
         offering.add_done_callback(lambda task: self._wake.set())
         try:
@@ -131,7 +138,6 @@ class Upload:
         finally:
             self._offers.on_progress = lambda: None
             await cancel(*self._running, offering)
-            self._pool.close()
             await self._backlog.aclose()
 
     def _recall(self, ledger: Ledger, skip_existing: bool, present: list[WaitingFile]) -> list[WaitingFile]:
@@ -217,7 +223,9 @@ class Upload:
         order, pause, started = self._order, _FIRST_RETRY, time.monotonic()
         names = order.camera, name_within(item.waiting.name, order.name_bytes)
         link = order.spec.packet_size, round(order.rate or 0)
-        offer = Offer(b"", coded.prepared.picture_id, item.length, coded.origin, *names, *link, preview)
+        offer = Offer(
+            b"", coded.prepared.picture_id, item.length, coded.origin, *names, *link, preview, order.spec.original
+        )
         while (answer := await self._offers.push(offer, coded.prepared)).code == Code.BUSY:
             if order.timeout and not self._backlog.watch and time.monotonic() - started > order.timeout:
                 break

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pywt.data
-from PIL import Image
+from PIL import Image, ImageCms
 
 from stillwire.common.pictures.planes import psnr
 from stillwire.simulator import flat_picture
@@ -45,3 +45,9 @@ def png(width, height, depth, colour_type, rows, **chunks):
         len(data).to_bytes(4) + kind.encode() + data + zlib.crc32(kind.encode() + data).to_bytes(4)
         for kind, data in parts.items()
     )
+
+
+def swapped_profile():
+    """sRGB with its red and blue primaries exchanged."""
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    return profile.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")

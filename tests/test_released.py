@@ -14,7 +14,7 @@ from samples import photo, same
 
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
-from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.key_file import create_key_file
 from stillwire.relay import Relay
 
 RELEASE = "0456b03"

@@ -63,6 +63,10 @@ def add_metadata_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--keep-metadata", action="store_true", help="send camera metadata, location included")
 
 
+def add_original_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--original", action="store_true", help="a preview, then the very file with all its metadata")
+
+
 def add_restore_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-restore", action="store_true", help="skip the network that cleans up the final picture")
 

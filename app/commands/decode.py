@@ -7,13 +7,13 @@ from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import Destination
 from stillwire.commands.packet_sources import FileSource, RadioSource, open_source
 from stillwire.commands.progress import open_page
-from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, add_key_option, report, report_json, say, worst
-from stillwire.common.errors import FormatError, NothingToShowError
+from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, add_key_option, report, report_json, say, warn, worst
+from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.pictures import image_out
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
-from stillwire.common.wire.keys import read_key
+from stillwire.common.wire.key_file import read_key
 from stillwire.common.wire.packet import Identity
 from stillwire.receiver.listener import Incoming, Listener
 from stillwire.receiver.output_folder import Kept
@@ -50,8 +50,14 @@ class _Files:
         self.saved_any, self.status = False, COMPLETE
         self._destination, self._as_json = destination, as_json
         self._paths: dict[Identity, Path] = {}
+        self._unwritten: dict[Identity, Rendered] = {}
+        if destination.is_standard and as_json:
+            raise UsageError("the picture and --json cannot share standard output")
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
+        if self._destination.is_standard:  # what has been written there cannot be improved
+            self._unwritten[identity], self.saved_any = rendered, True
+            return Kept(self._destination.path, True, [])
         if identity in self._paths:
             saved = image_out.save(rendered, self._paths[identity])
         else:
@@ -60,17 +66,19 @@ class _Files:
         return Kept(saved.path, True, saved.notes)
 
     def on_saved(self, incoming: Incoming) -> None:
-        if incoming.saves == 1 and not self._as_json:
+        if incoming.saves == 1 and not self._as_json and not self._destination.is_standard:
             report(str(incoming.path))
 
     def on_finished(self, incoming: Incoming) -> None:
         received, error = incoming.received, incoming.error
         self._paths.pop(received.identity, None)
+        if rendered := self._unwritten.pop(received.identity, None):
+            incoming.notes += self._destination.save(rendered, incoming.name).notes
         counts = {"packets_received": len(received.payloads), "packets_needed": received.needed}
         failed = error and not isinstance(error, NothingToShowError | FormatError)
         self.status = worst([self.status, FAILED if failed else COMPLETE if incoming.complete else PARTIAL])
         if error:
-            say("a picture with {} of {} packets: {}".format(*counts.values(), error))
+            warn("a picture with {} of {} packets: {}".format(*counts.values(), error))
         if not incoming.path:
             return
         partial = [] if incoming.complete else ["the picture is partial: {} of {} packets".format(*counts.values())]

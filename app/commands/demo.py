@@ -8,6 +8,7 @@ import pywt.data
 from PIL import Image
 
 from stillwire._sender import Sender
+from stillwire.commands.inputs import picture_source
 from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import Progress, open_page
 from stillwire.commands.terminal import COMPLETE, PARTIAL, report, say, typed
@@ -56,7 +57,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.loss > _MAX_LOSS or args.rtt > _MAX_RTT:
         raise UsageError(f"the demo takes up to {_MAX_LOSS:.0%} loss and a round trip of {_MAX_RTT:g} s")
-    picture = image_in.load(args.image or pywt.data.camera(), Spec(max_side=_MAX_SIDE))
+    picture = image_in.load(picture_source(args.image) if args.image else pywt.data.camera(), Spec(max_side=_MAX_SIDE))
+    if args.output == "-":
+        raise UsageError("the demo prints its table to standard output, so give -o a file")
     destination = Destination(args.output)
     for note in picture.descriptor.notes:
         say(note)

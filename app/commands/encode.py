@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from stillwire.commands.coding_options import add_coding_options, add_metadata_option, coding_keywords
+from stillwire.commands.inputs import STANDARD, picture_source
 from stillwire.commands.radio_options import add_frame_options
-from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed
+from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed, warn
 from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
 from stillwire.common.framing.framing import FRAMINGS, Framing
@@ -21,7 +22,8 @@ from stillwire.common.spec import Spec
 from stillwire.common.system.files import atomic, check_writable, write_errors
 from stillwire.common.system.runtime import endings_as_interrupts
 from stillwire.common.system.terminals import is_own_terminal, raw_mode
-from stillwire.common.wire.keys import Role, Sealer, read_key
+from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.keys import Role, Sealer
 from stillwire.sender.library import named_pictures
 
 
@@ -57,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
                 yield _shot(path, name, spec, args, envelope_bytes)
             except ImageError as error:
                 failures.append(error)
-                say(str(error))
+                warn(str(error))
 
     coded, count = shots(), 0
     if (first := next(coded, None)) is None:
@@ -73,9 +75,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _shot(path: Path, name: str, spec: Spec, args: argparse.Namespace, envelope_bytes: int) -> list[bytes]:
-    picture = image_in.load(path, spec, image_in.Policy(keep_metadata=args.keep_metadata), short_name(name, spec))
+    picture = image_in.load(
+        picture_source(path),
+        spec,
+        image_in.Policy(keep_metadata=args.keep_metadata),
+        short_name("" if name == STANDARD else name, spec),
+    )
     packets = shot_packets(code(picture, spec, envelope_bytes), spec, args.batch)
-    for note in picture.descriptor.notes:
+    for note in picture.notes:
         say(f"{path}: {note}")
     return packets
 

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import asdict
 
+from stillwire.commands.inputs import STANDARD
 from stillwire.commands.terminal import FAILED, USAGE, report, report_json, say, warn
 from stillwire.common.errors import StillwireError, UsageError, printable
 from stillwire.common.pictures.image_out import Saved
@@ -16,7 +17,7 @@ def report_result(args: argparse.Namespace, result: Result, saved: Saved) -> Non
     if args.lossless and result.complete and not saved.lossless:
         say(f"{result.name}: so {saved.path} is not an exact copy of the original")
     if not args.json:
-        return report(printable(str(saved.path)))
+        return None if args.output == STANDARD else report(printable(str(saved.path)))
     stats = {key: round(value, 4) if isinstance(value, float) else value for key, value in asdict(result.stats).items()}
     outcome = {"complete": result.complete, "lossless": saved.lossless}
     size = {"width": result.image.width, "height": result.image.height}

@@ -5,9 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from stillwire.commands.coding_options import add_coding_options, add_restore_option, coding_keywords
+from stillwire.commands.coding_options import (
+    add_coding_options,
+    add_original_option,
+    add_restore_option,
+    coding_keywords,
+)
 from stillwire.commands.fetch_report import report_failure, report_result
 from stillwire.commands.get_folder import mirror_folder
+from stillwire.commands.inputs import STANDARD
 from stillwire.commands.outputs import Destination, recorder
 from stillwire.commands.progress import Progress, linger, open_page
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
@@ -52,7 +58,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a picture, a FOLDER/ or a pattern such as 'FOLDER/*.jpg'",
     )
     parser.add_argument(
-        "-o", "--output", metavar="FILE|DIR", help="a file in its extension's format, or a folder (default .)"
+        "-o",
+        "--output",
+        metavar="FILE|DIR",
+        help="a file in its extension's format, a folder (default .), or - for PNG on standard output",
     )
     parser.add_argument(
         "--deadline",
@@ -65,6 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--view", action="store_true", help="watch in a browser")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     parser.add_argument("--record", metavar="FILE", help="append the packets to a packet file")
+    add_original_option(parser)
     add_restore_option(parser)
     add_key_option(parser)
     add_coding_options(parser)
@@ -101,15 +111,20 @@ def run(args: argparse.Namespace) -> int:
         "key_file",
         "rate",
         "fresh",
+        "original",
     )
     given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
     targets = [_Target(*Options.for_address(address, **given), *rest) for address, *rest in args.targets]
+    if args.follow and args.original:
+        raise UsageError("to keep originals, run 'get FOLDER/ --original' from time to time, and not --follow")
     if args.follow and len(targets) > 1:
         raise UsageError("--follow takes one folder")
     if args.record and targets[0].options.transport.mode not in (None, "udp"):
         raise UsageError("--record keeps UDP packets, so it does not go with TCP or hybrid mode")
     several = len(targets) > 1 or (not args.follow and _may_be_several(targets[0], args.output))
-    destination = Destination(args.output, several)
+    destination = Destination(args.output, several, args.original)
+    if destination.is_standard and args.json:
+        raise UsageError("the picture and --json cannot share standard output")
     with recorder(args.record) as record:
         if record:
             targets = [target._replace(options=target.options.recorded_by(record)) for target in targets]
@@ -182,4 +197,4 @@ def _zoomer(args: argparse.Namespace, target: _Target, name: str, beside: Path) 
         async with Client(target.address, replace(target.options, deadline=None), on_disk=True) as client:
             await fetch_region(args, client, name, beside, region, on_picture)
 
-    return None if args.region else zoom
+    return None if args.region or args.output == STANDARD else zoom

@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 
 from stillwire.commands.terminal import COMPLETE, report
-from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.key_file import create_key_file
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -17,7 +17,7 @@ from stillwire.common.links.one_way import is_multicast
 from stillwire.common.system import runtime
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
-from stillwire.common.wire.keys import read_key
+from stillwire.common.wire.key_file import read_key
 from stillwire.receiver.listener import Incoming, Listener
 from stillwire.receiver.output_folder import OutputFolder
 from stillwire.receiver.packet_store import PacketStore

@@ -1,4 +1,5 @@
 import argparse
+import time
 from dataclasses import asdict
 
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
@@ -18,9 +19,12 @@ from stillwire.common.wire.listing import Entry
 from stillwire.receiver.client import Client
 from stillwire.receiver.options import Options
 
+_LATEST_TIME = 32_000_000_000  # that every system can show
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("target", type=typed(parse_target), metavar="HOST[:PORT][/FOLDER]")
+    parser.add_argument("-l", "--long", action="store_true", help="with each file's bytes and local time")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     parser.add_argument("--mode", choices=("udp", "tcp"), help="default: udp, and tcp if UDP is blocked")
     parser.add_argument(
@@ -41,9 +45,14 @@ def run(args: argparse.Namespace) -> int:
         async with Client(endpoint, options, on_disk=True) as client:
             return await client.list(folder)
 
-    for entry in runtime.run(listing()):
+    entries = runtime.run(listing())
+    width = len(str(max((entry.size_bytes for entry in entries), default=0)))
+    for entry in entries:
         if args.json:
             report_json(asdict(entry))
+        elif args.long:
+            modified = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(min(entry.modified, _LATEST_TIME)))
+            print(f"{entry.size_bytes:{width}}  {modified}  {printable(entry.name)}")
         else:
             print(printable(entry.name))
     return COMPLETE

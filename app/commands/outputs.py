@@ -1,39 +1,57 @@
 """Where pictures and recordings go."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from stillwire.commands.inputs import STANDARD
 from stillwire.commands.terminal import say
-from stillwire.common.errors import StillwireError, UsageError, reason
+from stillwire.common.errors import NothingToShowError, StillwireError, UsageError, reason
 from stillwire.common.framing.packet_file import looks_like_packets
 from stillwire.common.framing.swp import frame_packet
 from stillwire.common.pictures import image_out
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.files import check_writable, make_folder, write_errors
+from stillwire.common.system.terminals import is_own_terminal, raw_mode
 
 
 class Destination:
     """A file that the user named is replaced. In a folder, names are ours, and nothing is replaced."""
 
-    def __init__(self, output: str | None, several: bool = False) -> None:
-        self.path = Path(output or ".")
-        self.is_folder = not output or output.endswith(("/", os.sep)) or self.path.is_dir()
+    def __init__(self, output: str | None, several: bool = False, original: bool = False) -> None:
+        self.path, self.is_standard = Path(output or "."), output == STANDARD
+        self.is_folder = not self.is_standard and (not output or output.endswith(("/", os.sep)) or self.path.is_dir())
         if several and not self.is_folder:
-            if self.path.suffix:
+            if self.path.suffix or self.is_standard:
                 raise UsageError(f"several pictures cannot share the file {output}: give a folder")
             self.is_folder = True
-        if self.is_folder:
+        if self.is_standard:
+            if is_own_terminal(sys.stdout):
+                raise UsageError("a picture is binary: redirect standard output, or give -o a file")
+        elif self.is_folder:
             make_folder(self.path)
         else:
-            image_out.check_extension(self.path)
+            if not original:
+                image_out.check_extension(self.path)
             check_writable(self.path)
 
     def save(self, rendered: Rendered, name: str, beside: bool = False) -> image_out.Saved:
         """`beside`: a further picture for a named file gets a numbered name next to it."""
+        if self.is_standard:
+            return self._write_out(rendered)
         path = self.path / image_out.file_name(name, rendered) if self.is_folder else self.path
         return image_out.save(rendered, path, replace=not self.is_folder and not beside)
+
+    def _write_out(self, rendered: Rendered) -> image_out.Saved:
+        if rendered.descriptor.has_original and not rendered.original:
+            raise NothingToShowError("only part of the original came; the same command continues it")
+        data, notes = (rendered.original, []) if rendered.original else image_out.file_bytes(rendered, Path("out.png"))
+        with raw_mode(sys.stdout):
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+        return image_out.Saved(self.path, notes, rendered.lossless and not notes)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
-from stillwire.commands.terminal import say
+from stillwire.commands.terminal import say, warn
 from stillwire.common.errors import StillwireError, UsageError, reason
 from stillwire.common.framing.packet_file import READ_BYTES, PacketReader
 from stillwire.common.links.address import parse_address
@@ -54,7 +54,7 @@ class FileSource:
             for packet in self._reader.feed(b""):
                 listener.add(packet, time.monotonic())
         if not self._reader.found:
-            say(f"{self._label}: {self._reader.why_empty()}")
+            warn(f"{self._label}: {self._reader.why_empty()}")
         elif self._reader.damaged:
             say(f"{self._label}: skipped {self._reader.damaged} damaged packets")
 

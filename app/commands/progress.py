@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from typing import Self, TypeVar
 
-from stillwire.commands.terminal import live_line, say
+from stillwire.commands.terminal import live_line, say, warn
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
@@ -27,7 +27,7 @@ _BAR_WIDTH, _REDRAW_SECONDS = 24, 0.1
 
 async def open_page(stack: AsyncExitStack, page: P) -> P:
     await stack.enter_async_context(page)
-    say(f"viewer at {page.url}")
+    warn(f"viewer at {page.url}")
     await page.open_browser()
     return page
 

@@ -1,7 +1,13 @@
 import argparse
 from pathlib import Path
 
-from stillwire.commands.coding_options import add_backlog_options, add_metadata_option, add_picture_options
+from stillwire.commands.coding_options import (
+    add_backlog_options,
+    add_metadata_option,
+    add_original_option,
+    add_picture_options,
+)
+from stillwire.commands.inputs import backlog_sources
 from stillwire.commands.radio_options import add_radio_options
 from stillwire.commands.terminal import (
     COMPLETE,
@@ -35,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_metadata_option(parser)
     add_key_option(parser)
     add_picture_options(parser)
+    add_original_option(parser)
     add_radio_options(parser)
 
 
@@ -61,7 +68,9 @@ async def _put(args: argparse.Namespace) -> int:
             report_json({"name": name, "complete": False, "error": str(error)})
 
     given = {name: getattr(args, name) for name in KEYWORDS}
-    upload = new_upload(args.paths, args.to, args.name, args.watch, args.newest_first, args.keep_metadata, **given)
+    upload = new_upload(
+        backlog_sources(args.paths), args.to, args.name, args.watch, args.newest_first, args.keep_metadata, **given
+    )
     upload.on_pushed, upload.on_failure, upload.on_message = on_pushed, on_failure, say
     await runtime.until(stop, upload.run(args.skip_existing))
     if upload.unfinished:

@@ -8,8 +8,9 @@ from stillwire.commands.coding_options import (
     add_metadata_option,
     coding_keywords,
 )
+from stillwire.commands.inputs import backlog_sources
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
-from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed
+from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed, warn
 from stillwire.common import units
 from stillwire.common.errors import UsageError, printable
 from stillwire.common.links.address import parse_address, tuned
@@ -18,7 +19,7 @@ from stillwire.common.pictures.image_in import Policy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.spec import RADIO_PACKET_SIZE, Spec
 from stillwire.common.system import runtime
-from stillwire.common.wire.keys import read_key
+from stillwire.common.wire.key_file import read_key
 from stillwire.sender.backlog import Backlog
 from stillwire.sender.broadcast import Broadcast
 from stillwire.sender.transmitter import Transmitter
@@ -66,12 +67,12 @@ def run(args: argparse.Namespace) -> int:
 
 async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
     stop = runtime.stop_event()
-    backlog = Backlog(args.paths, args.watch, args.newest_first)
+    backlog = Backlog(backlog_sources(args.paths), args.watch, args.newest_first)
     broadcast = Broadcast(backlog, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.repeat)
     broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
-    broadcast.on_message = say
+    broadcast.on_message, broadcast.on_failure = say, warn
     async with aclosing(transmitter):
         await runtime.until(stop, broadcast.run(args.skip_existing), args.duration)
     if transmitter.is_down:
-        say("stopped while the link was down, so what was held has not been sent")
+        warn("stopped while the link was down, so what was held has not been sent")
     return FAILED if broadcast.failures or transmitter.is_down else COMPLETE

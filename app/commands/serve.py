@@ -15,7 +15,7 @@ from stillwire.common.errors import StillwireError, UsageError, printable
 from stillwire.common.links.address import DEFAULT_PORT, Address, Endpoint, bind_pair, parse_address, parse_endpoint
 from stillwire.common.system import runtime
 from stillwire.common.system.process import raise_open_file_limit
-from stillwire.common.wire.keys import read_key
+from stillwire.common.wire.key_file import read_key
 from stillwire.receiver.gallery import MOST_TILES, Gallery
 from stillwire.receiver.inbox import Inbox
 from stillwire.receiver.output_folder import OutputFolder
@@ -68,7 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         else:
             parser.add_argument(flag, type=typed(read), default=value, metavar=metavar or "X", help=shown)
 
-    parser.add_argument("folder", nargs="?", default=os.environ.get("STILLWIRE_DIR"), metavar="DIR")
+    parser.add_argument("folder", nargs="?", default=os.environ.get("STILLWIRE_DIR"), metavar="DIR|FILE")
     add(
         "listen",
         Endpoint("127.0.0.1", DEFAULT_PORT),
@@ -164,11 +164,11 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
 async def _show_inbox(inbox: Inbox, stack: AsyncExitStack) -> None:
     gallery = Gallery(f"Inbox: {inbox.path}", newest_first=True)
 
-    def show(path: Path, complete: bool) -> None:
-        gallery.show(path, path.relative_to(inbox.path).as_posix(), path, "complete" if complete else "partial")
+    def show(fingerprint: str, path: Path, complete: bool) -> None:
+        gallery.show(fingerprint, path.relative_to(inbox.path).as_posix(), path, "complete" if complete else "partial")
 
     for held in await asyncio.to_thread(OutputFolder(inbox.path).latest, MOST_TILES // 10):
-        show(held.path, bool(held.quality.complete))
+        show(held.label.fingerprint, held.path, bool(held.quality.complete))
     inbox.on_saved = show
     await open_page(stack, gallery)
 

@@ -5,8 +5,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from stillwire.commands.inputs import picture_source
 from stillwire.commands.radio_options import add_parity_option
-from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, say, typed
+from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, typed, warn
 from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
 from stillwire.common.framing.framing import Framing
@@ -18,6 +19,7 @@ from stillwire.common.quiet import ignoring_warnings
 from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
 from stillwire.common.system.files import atomic, check_writable
+from stillwire.common.text import csv_cell
 from stillwire.sender.library import named_pictures
 from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
 from stillwire.simulator import BitErrors, Impairment, RandomLoss, Trace, simulate
@@ -122,9 +124,9 @@ def run(args: argparse.Namespace) -> int:
 
     for path in paths:
         try:
-            picture = image_in.load(path, Spec(max_side=args.max_side or 0))
+            picture = image_in.load(picture_source(path), Spec(max_side=args.max_side or 0))
         except ImageError as error:
-            say(str(error))
+            warn(str(error))
             status = FAILED
             continue
         if not rows:
@@ -216,7 +218,7 @@ def _write(args: argparse.Namespace, rows: list[Row], cells: list[Cell]) -> None
         text = io.StringIO()
         writer = csv.DictWriter(text, [column.name for column in fields(Row)])
         writer.writeheader()
-        writer.writerows(map(asdict, rows))
+        writer.writerows({key: csv_cell(value) for key, value in asdict(row).items()} for row in rows)
         with atomic(args.csv) as file:
             file.write(text.getvalue().encode("utf-8", "surrogateescape"))
     with ignoring_warnings():  # glyphs of a file name that the plot's font lacks

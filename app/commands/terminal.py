@@ -58,7 +58,7 @@ def warn(message: str) -> None:
 
 def live_line(text: str) -> None:
     """Shown only on a terminal, in place of the last."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and not Verbosity.quiet:
         columns = shutil.get_terminal_size().columns
         sys.stderr.write(clear_line(columns) + printable(text)[: columns - 1])
         sys.stderr.flush()

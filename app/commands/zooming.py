@@ -16,6 +16,8 @@ async def fetch_region(
     args: argparse.Namespace, client: Client, name: str, beside: Path, region: str, on_picture: OnPicture
 ) -> None:
     """It was paid for, so it is saved too."""
-    result = await client.fetch(name, Observer(on_picture=on_picture), spec=replace(client.options.spec, region=region))
+    result = await client.fetch(
+        name, Observer(on_picture=on_picture), spec=replace(client.options.spec, region=region, original=False)
+    )
     path = beside.with_name(f"{beside.stem}-region.png")
     report_result(args, result, await asyncio.to_thread(image_out.save, result._rendered, path, replace=False))

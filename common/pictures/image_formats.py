@@ -3,15 +3,41 @@
 import re
 import struct
 from functools import cache
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from PIL import Image, ImageFile
+
+T = TypeVar("T")
 
 # A closed list: some of Pillow's other plugins run outside programs.
 _FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "BMP", "GIF", "PPM", "JPEG2000", "HEIF")
 _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _TIFF_BITS_PER_SAMPLE = 258
 SIGNATURE_BYTES = 32
+_OWN_READERS = {  # a module of `readers`, and the usual suffix
+    rb"II[*+]\0|MM\0[*+]": ("tiff", ".tif"),
+    rb"\xff\xd8\xff": ("jpeg", ".jpg"),
+    rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ": ("jpeg2000", ".jp2"),
+    rb"P[1-6f]\s+[\d#]": ("pnm", ".pnm"),
+    rb"SIMPLE  = +T": ("fits", ".fits"),
+    rb"\x89PNG": ("pillow", ".png"),
+}
+_UNSUPPORTED = {
+    rb"FUJIFILMCCD-RAW|IIR[OS]\x08|MMOR\0|IIU\0|....ftypcrx |\0MRM|FOVb|II\x1a\0\0\0HEAPCCDR": "camera raw",
+    rb"\xff\x0a|\0\0\0\x0cJXL ": "JPEG XL",
+    rb"II\xbc[\0\1]": "JPEG XR",
+    rb"v/1\x01": "OpenEXR",
+    rb"#\?(RADIANCE|RGBE)": "Radiance HDR",
+    rb"8BPS\0": "Photoshop",
+    rb"gimp xcf ": "GIMP",
+    rb"qoif\0": "QOI",
+    rb"P7\s+(WIDTH|#)|PF\s+\d": "PAM or colour PFM",
+    rb"DDS \x7c": "DDS",
+    rb"NITF0": "NITF",
+    rb"FFF\0": "FLIR radiometric data",
+    rb"XISF0100": "XISF",
+    rb"ZISRAWFILE": "Zeiss CZI",
+}
 
 
 @cache
@@ -30,10 +56,28 @@ def is_heic(start: bytes) -> bool:
     return start[4:8] == b"ftyp" and start[8:12] in _HEIC_BRANDS and b"avif" not in start
 
 
-def looks_like_picture(start: bytes) -> bool:
+def reader_name(start: bytes) -> str:
+    return (_match(_OWN_READERS, start) or ("pillow",))[0]
+
+
+def usual_suffix(data: bytes) -> str:
+    return (_match(_OWN_READERS, data) or ("",))[-1]
+
+
+def unsupported_name(start: bytes) -> str | None:
+    return _match(_UNSUPPORTED, start)
+
+
+def _match(table: dict[bytes, T], start: bytes) -> T | None:
+    return next((value for pattern, value in table.items() if re.match(pattern, start, re.DOTALL)), None)
+
+
+def looks_like_picture(start: bytes, unsupported_too: bool = False) -> bool:
+    if _match(_OWN_READERS, start) or unsupported_name(start):
+        return unsupported_too or not unsupported_name(start)
     # Text can begin like a PNM or BMP file, which Pillow's two-byte checks let through.
     if start[:1] == b"P":
-        return bool(re.match(rb"P[1-6f]\s+[\d#]", start))
+        return False
     if start[:2] == b"BM":
         return start[15:18] == b"\0\0\0"
     checks = (Image.OPEN[name][1] for name in readable_formats())

@@ -1,32 +1,33 @@
 """From a file, a PIL image or an array to a picture that looks as it does in a viewer."""
 
+import importlib
+import io
 import os
+import posixpath
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import ExifTags, Image, ImageFile, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
-from ..errors import DamagedImageError, ImageError, StillwireError, reason
+from ..errors import DamagedImageError, ImageError, StillwireError, UnsupportedImageError, UsageError, reason
 from ..quiet import ignoring_warnings
 from ..region import region_box
-from ..spec import MAX_PIXELS, MAX_SIDE, Spec
+from ..spec import MAX_CODED_BYTES, MAX_PIXELS, MAX_SIDE, Spec
+from ..units import show_bytes
 from . import colour
-from .image_formats import (
-    SIGNATURE_BYTES,
-    is_heic,
-    looks_like_picture,
-    readable_formats,
-    stored_depth,
-)
-from .picture import Change, Descriptor, Picture, pixel_hash
-
-Source = str | os.PathLike[str] | Image.Image | np.ndarray
+from .attachments import pack_low_bits, pack_original
+from .image_formats import SIGNATURE_BYTES, is_heic, looks_like_picture, readable_formats, reader_name, unsupported_name
+from .picture import Attached, Change, Descriptor, Picture, pixel_hash
+from .readers import pillow
+from .readers.decoded import Decoded, Wish
+from .sources import Source, from_array, held
 
 _THUMBNAIL_SIDE = 320
 _SIDEWAYS = (5, 6, 7, 8)
-# In a TIFF file these sit among the camera's tags, but they describe the file's own layout.
-_LAYOUT_TAGS = frozenset({*range(254, 270), 273, 274, *range(277, 282), 284, *range(317, 348), 530, 34675, 700})
+_READABLE = "JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, FITS, JPEG 2000"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Policy:
 
     max_pixels: int = MAX_PIXELS
     keep_metadata: bool = False
+    allow_originals: bool = False
 
 
 DEFAULT_POLICY = Policy()
@@ -42,112 +44,117 @@ DEFAULT_POLICY = Policy()
 
 def load(source: Source, spec: Spec, policy: Policy = DEFAULT_POLICY, name: str = "") -> Picture:
     """`name` travels with the picture if it is given."""
-    if isinstance(source, np.ndarray):
-        source = image_from_array(source)
-    if isinstance(source, Image.Image):
-        return _guarded(source, None, "the picture", spec, policy, name)
-    if not isinstance(source, str | os.PathLike):
-        raise ImageError(f"a picture must be a path, a PIL image or a NumPy array, not {type(source).__name__}")
-    try:
-        with open(source, "rb") as file:
-            return load_file(file, os.fsdecode(source), spec, policy, name)
-    except (OSError, ValueError) as error:
-        if isinstance(error, StillwireError):
-            raise
-        raise ImageError(f"cannot read {os.fsdecode(source)}: {reason(error)}") from None
+    if isinstance(source, str | os.PathLike):
+        try:
+            with open(source, "rb") as file:
+                whole = file if file.seekable() else io.BytesIO(file.read())
+                return load_file(whole, os.fsdecode(source), spec, policy, name)
+        except (OSError, ValueError) as error:
+            if isinstance(error, StillwireError):
+                raise
+            raise ImageError(f"cannot read {os.fsdecode(source)}: {reason(error)}") from None
+    if isinstance(picture := held(source), bytes):
+        return load_file(io.BytesIO(picture), "the picture", spec, policy, name)
+    if spec.original:
+        raise UsageError("that picture was never a file, so it has no original")
+    read = partial(pillow.from_image, picture) if isinstance(picture, Image.Image) else partial(_read_array, picture)
+    return _guarded(read, "the picture", spec, policy, name)
 
 
 def load_file(file: BinaryIO, label: str, spec: Spec, policy: Policy, name: str = "") -> Picture:
     start = file.read(SIGNATURE_BYTES)
-    file.seek(0)
     if not start:
         raise DamagedImageError(f"{label} is empty")
-    if is_heic(start) and "HEIF" not in readable_formats():
-        raise ImageError(f"{label} is a HEIC picture: install Stillwire with its 'heic' extra, stillwire[heic]")
-    if not looks_like_picture(start):
+    if not looks_like_picture(start, unsupported_too=True):
         kind = DamagedImageError if len(start) < SIGNATURE_BYTES and not start.isascii() else ImageError
-        raise kind(f"{label} is not an image (JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, JPEG 2000)")
-    return _guarded(None, file, label, spec, policy, name)
+        raise kind(f"{label} is not an image ({_READABLE})")
+    read = partial(_read_file, file, start)
+    return (
+        _with_original(read, file, label, spec, policy, name)
+        if spec.original
+        else _guarded(read, label, spec, policy, name)
+    )
 
 
-def image_from_array(array: np.ndarray) -> Image.Image:
-    if not isinstance(array, np.ndarray) or array.dtype.kind != "u" or array.dtype.itemsize > 2:
-        kind = getattr(array, "dtype", type(array).__name__)
-        raise ImageError(f"an array must be uint8 or uint16, not {kind}: scale it and use astype")
-    if array.ndim == 3 and array.shape[2] == 1:
-        array = array[..., 0]
-    if not array.size or not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] <= 4)):
-        raise ImageError(f"an array must be H×W, or H×W×C with 1 to 4 channels, not {array.shape}")
-    if array.dtype.itemsize == 1:
-        return Image.fromarray(np.array(array, order="C"))
-    if array.ndim == 2:
-        return Image.fromarray(np.array(array, "<u2", order="C"))
-    image = Image.fromarray(np.ascontiguousarray(array >> 8, np.uint8))
-    image.info["bit_depth"] = 16
-    return image
+def _read_file(file: BinaryIO, start: bytes, wish: Wish) -> Decoded:
+    if is_heic(start) and "HEIF" not in readable_formats():
+        raise UnsupportedImageError("HEIC, without Stillwire's 'heic' extra, stillwire[heic]")
+    if name := unsupported_name(start):
+        raise UnsupportedImageError(name)
+    decoded: Decoded = importlib.import_module(f".readers.{reader_name(start)}", __package__).read(file, wish)
+    return decoded
 
 
-def _guarded(
-    image: Image.Image | None, file: BinaryIO | None, label: str, spec: Spec, policy: Policy, name: str
+def _read_array(array: np.ndarray, wish: Wish) -> Decoded:
+    wish.check_size((array.shape[1], array.shape[0]))
+    return from_array(array)
+
+
+def _with_original(
+    read: Callable[[Wish], Decoded], file: BinaryIO, label: str, spec: Spec, policy: Policy, name: str
 ) -> Picture:
+    """A file that cannot be shown is still delivered."""
+    if not policy.allow_originals:
+        raise UsageError("originals hold metadata, so the sender gives them out only with --allow-originals")
+    if file.seek(0, os.SEEK_END) >= MAX_CODED_BYTES:
+        raise UsageError(f"{label} is over the limit of {show_bytes(MAX_CODED_BYTES)} for an original")
+    try:
+        picture = _guarded(read, label, spec, policy, name)
+    except ImageError as error:
+        if isinstance(error, DamagedImageError):
+            raise
+        picture = Picture(
+            Image.new("L", (8, 8), 128), Descriptor(8, 8, "L", posixpath.basename(name), Change.NO_PREVIEW)
+        )
+    file.seek(0)
+    return replace(picture, attached=Attached.ORIGINAL, attachment=pack_original(file.read()))
+
+
+def _guarded(read: Callable[[Wish], Decoded], label: str, spec: Spec, policy: Policy, name: str) -> Picture:
+    def least_size(size: tuple[int, int]) -> tuple[int, int]:
+        return size if spec.region else _sizes(size, spec)[1]
+
     try:
         with ignoring_warnings():  # odd metadata, and Pillow's own size warning
-            if image is None:
-                assert file
-                image = Image.open(file, formats=readable_formats())
-            _check_size(image.size, label, policy)
-            picture = _prepare(image, file, spec, policy)
-    except StillwireError:
+            picture = _prepare(
+                read(Wish(partial(_check_size, label, policy), least_size, spec.lossless, policy.keep_metadata)), spec
+            )
+    except UnsupportedImageError as error:
+        raise UnsupportedImageError(f"{label} is unsupported: {error}") from None
+    except (StillwireError, MemoryError):
         raise
     except Image.DecompressionBombError:
         raise ImageError(f"{label} is over the limit of {policy.max_pixels:,} pixels") from None
     except Image.UnidentifiedImageError:
         raise DamagedImageError(f"{label} is truncated or damaged: its header cannot be read") from None
-    except Exception as error:  # Pillow's plugins raise many kinds on bad bytes
+    except Exception as error:  # the libraries raise many kinds on bad bytes
         raise DamagedImageError(f"{label} is truncated or damaged: {reason(error)}") from None
     return replace(picture, descriptor=replace(picture.descriptor, name=name))
 
 
-def _check_size(size: tuple[int, int], label: str, policy: Policy) -> None:
+def _check_size(label: str, policy: Policy, size: tuple[int, int]) -> None:
     width, height = size
-    if not width * height:
+    if width <= 0 or height <= 0:
         raise ImageError(f"{label} has no pixels")
     if width * height > policy.max_pixels or max(size) > MAX_SIDE:
         limit = f"{policy.max_pixels:,} pixels" if max(size) <= MAX_SIDE else f"{MAX_SIDE:,} pixels a side"
         raise ImageError(f"{label} is {width}×{height}, over the limit of {limit}")
 
 
-def _prepare(image: Image.Image, file: BinaryIO | None, spec: Spec, policy: Policy) -> Picture:
-    """An image that came with no `file` is the caller's, and is left unchanged."""
-    changes = Change(0)
-    depth = image.info.get("bit_depth", 8)
-    source_file = file or getattr(image, "fp", None)
-    if isinstance(image, ImageFile.ImageFile) and source_file and (file or image.tile):
-        depth = stored_depth(image, source_file)
-    if image.format != "MPO" and getattr(image, "is_animated", False):  # an MPO's others are previews or depth
-        changes |= Change.FRAMES
-    stored, whole_pixels = image.size, 0
-    wanted = _fit(stored, spec.max_side)
-    coded = _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
-    if file and coded != stored and not spec.region:
-        image.draft(None, coded)
-    exif = _camera_metadata(image) if policy.keep_metadata else b""
-    image.load()
-    info = {str(key): value for key, value in image.info.items()}
-    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-    image, lost = _plain_mode(image, depth, file, spec.lossless)
-    changes |= lost
+def _prepare(decoded: Decoded, spec: Spec) -> Picture:
+    image, changes, info, orientation = decoded.image, decoded.changes, decoded.info, decoded.orientation
+    low_bits, stored, whole_pixels = decoded.low_bits if spec.lossless else None, decoded.stored_size or image.size, 0
     if spec.region:
-        whole_pixels, image, orientation = wanted[0] * wanted[1], _upright(image, orientation), 1
-        whole, image = image.size, image.crop(region_box(spec.region, image.size))
-        changes |= Change.REGION if image.size != whole else 0
-        stored, wanted = image.size, _fit(image.size, spec.max_side)
-        coded = _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
-    if wanted != stored:
-        changes |= Change.SIZE
+        image, orientation, whole_pixels = _upright(image, orientation), 1, int(np.prod(_sizes(stored, spec)[0]))
+        box = region_box(spec.region, image.size)
+        changes |= Change.REGION if box != (0, 0, *image.size) else 0
+        image, low_bits = image.crop(box), low_bits and _upright(low_bits, decoded.orientation).crop(box)
+        stored = image.size
+    wanted, coded = _sizes(stored, spec)
+    changes |= Change.SIZE if wanted != stored else 0
     if coded != stored:
-        image = _shrink(image, coded)
-    image = _upright(image, orientation)
+        image, low_bits = _shrink(image, coded), None
+    image, low_bits = _upright(image, orientation), low_bits and _upright(low_bits, orientation)
     profile = info.get("icc_profile") or b""
     if not spec.lossless:
         image, lost = _in_srgb(image, profile)
@@ -162,13 +169,23 @@ def _prepare(image: Image.Image, file: BinaryIO | None, spec: Spec, policy: Poli
         changes=int(changes),
         pixel_hash=pixel_hash(image) if spec.lossless else b"",
         profile=profile if spec.lossless and not changes & Change.COLOUR_SPACE else b"",
-        exif=exif,
+        exif=decoded.exif,
         transparent=transparent,
         gamma=info.get("gamma", 0.0) if own_primaries else 0.0,
         chromaticity=_chromaticity(info) if own_primaries else (),
         shown_size=(wanted[::-1] if orientation in _SIDEWAYS else wanted) if coded != wanted else (),
+        depth=decoded.depth,
+        value_range=decoded.value_range,
     )
-    return Picture(image, descriptor, whole_pixels)
+    return Picture(
+        image, descriptor, whole_pixels, Attached.LOW_BITS, pack_low_bits(image, low_bits) if low_bits else b""
+    )
+
+
+def _sizes(stored: tuple[int, int], spec: Spec) -> tuple[tuple[int, int], tuple[int, int]]:
+    """As it is to be shown, and as it is to be coded."""
+    wanted = _fit(stored, spec.max_side)
+    return wanted, _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
 
 
 def _chromaticity(info: dict[str, Any]) -> tuple[float, ...]:
@@ -198,52 +215,6 @@ def _upright(image: Image.Image, orientation: Any) -> Image.Image:
     return ImageOps.exif_transpose(bare)
 
 
-def _plain_mode(image: Image.Image, depth: int, file: BinaryIO | None, exact: bool) -> tuple[Image.Image, Change]:
-    """In one of the modes that are coded."""
-    if image.mode.startswith("I") or image.mode == "F":
-        return _sixteen_bit(image)
-    lost = Change.DEPTH if depth > 8 else Change(0)
-    key = image.info.get("transparency")
-    if key is not None and image.mode in ("L", "RGB") and depth != 8:
-        return _keyed_alpha(image, key, depth, file), lost
-    if image.mode in ("1", "L", "La"):
-        mode = "L" if key is None and image.mode != "La" else "LA"
-    elif image.mode in ("LA", "RGBA", "CMYK"):
-        mode = image.mode
-    else:
-        mode = "RGBA" if image.has_transparency_data else "RGB"
-    if image.mode in ("LAB", "YCbCr", "HSV") and exact:
-        lost |= Change.COLOUR_SPACE
-    return image if mode == image.mode else image.convert(mode), lost
-
-
-def _sixteen_bit(image: Image.Image) -> tuple[Image.Image, Change]:
-    if image.mode == "I;16":
-        return image, Change(0)
-    values = np.asarray(image)
-    finite = values[np.isfinite(values)] if image.mode == "F" else values
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    if image.mode != "F" and low >= 0 and high <= 65535:
-        return Image.fromarray(values.astype("<u2")), Change(0)
-    scaled = (np.nan_to_num(values, nan=low, posinf=high, neginf=low).astype(float) - low) / (high - low or 1)
-    return Image.fromarray((scaled * 65535).round().astype("<u2")), Change.RANGE
-
-
-def _keyed_alpha(image: Image.Image, key: Any, depth: int, file: BinaryIO | None) -> Image.Image:
-    """A PNG's transparent colour is given at the file's depth, but Pillow has rescaled the pixels."""
-    pixels = np.atleast_3d(np.asarray(image))
-    if depth < 8:
-        clear = pixels == key * (255 // ((1 << depth) - 1))
-    else:
-        clear = pixels == np.array(key) >> 8
-        if file:  # read again as little-endian, which yields the low bytes
-            file.seek(0)
-            low = Image.open(file, formats=["PNG"])
-            low.tile = [tile._replace(args="RGB;16L") for tile in low.tile]
-            clear &= np.asarray(low) == np.array(key) & 0xFF
-    return Image.fromarray(np.dstack([pixels, np.where(clear.all(axis=2), 0, 255).astype(np.uint8)]))
-
-
 def _in_srgb(image: Image.Image, profile: bytes) -> tuple[Image.Image, Change]:
     lost = Change(0)
     if profile:
@@ -252,14 +223,3 @@ def _in_srgb(image: Image.Image, profile: bytes) -> tuple[Image.Image, Change]:
         except ImageError:
             lost = Change.PROFILE
     return image.convert("RGB") if image.mode == "CMYK" else image, lost
-
-
-def _camera_metadata(image: Image.Image) -> bytes:
-    source, kept = image.getexif(), Image.Exif()
-    for tag, value in source.items():
-        if tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
-            bulky = (ExifTags.IFD.MakerNote, ExifTags.IFD.Interop)
-            kept[tag] = {key: item for key, item in source.get_ifd(tag).items() if key not in bulky}
-        elif tag not in _LAYOUT_TAGS:
-            kept[tag] = value
-    return kept.tobytes() if kept else b""

@@ -11,6 +11,7 @@ from PIL import Image, PngImagePlugin
 from ..errors import ImageError, UsageError, reason
 from ..system.files import atomic, write_new
 from . import colour, jp2
+from .deep_out import deep_file
 from .file_names import relative_path
 from .picture import MODES, Rendered
 
@@ -54,12 +55,20 @@ def check_extension(path: Path) -> None:
 
 def file_name(name: str, rendered: Rendered) -> str:
     """A name from a sender, made safe: no folders, no control characters, not hidden."""
+    if rendered.descriptor.has_original:
+        return relative_path(name, None).name
     return relative_path(name, ".tif" if rendered.image.mode == "CMYK" else ".png").name
+
+
+def preview_path(original: Path) -> Path:
+    return original.with_name(f"{original.name}.preview.png")
 
 
 def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:
     """Atomically. Without `replace`, an existing file is kept and a number is added to the name."""
-    data, notes = file_bytes(rendered, path)
+    if rendered.descriptor.has_original and rendered.original is None:
+        path = preview_path(path)
+    data, notes = (rendered.original, []) if rendered.original else file_bytes(rendered, path)
     if replace:
         with atomic(path) as file:
             file.write(data)
@@ -72,6 +81,14 @@ def file_bytes(rendered: Rendered, path: Path, text: dict[str, str] | None = Non
     """The file's content, and notes on what its format dropped. `text` goes into a PNG's text chunks."""
     check_extension(path)
     suffix = path.suffix.lower()
+    data, notes = _shallow_file(rendered, path, suffix, text)
+    if rendered.samples is None:
+        return data, notes
+    shallow = data, [*notes, f"{suffix} cannot hold this 16-bit picture, so its lower bits were dropped"]
+    return deep_file(rendered.samples, rendered.descriptor, suffix, data) or shallow
+
+
+def _shallow_file(rendered: Rendered, path: Path, suffix: str, text: dict[str, str] | None) -> tuple[bytes, list[str]]:
     kind, image, notes = _FORMATS[suffix], rendered.image, []
     if "transparency" in image.info and kind.name != "PNG":
         notes.append(f"{suffix} cannot hold a transparent grey level, so it was dropped")

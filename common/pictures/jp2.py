@@ -9,10 +9,10 @@ from .picture import Descriptor
 _SRGB, _GREY, _CMYK = 16, 17, 12
 
 
-def wrap(codestream: bytes, descriptor: Descriptor) -> bytes:
+def wrap(codestream: bytes, descriptor: Descriptor, depth: int = 8) -> bytes:
     mode = descriptor.mode
     components = Image.getmodebands(mode)
-    depth = 16 if mode == "I;16" else 8
+    depth = 16 if mode == "I;16" else depth
     header = _box(b"ihdr", struct.pack(">IIH4B", descriptor.height, descriptor.width, components, depth - 1, 7, 0, 0))
     if mode == "CMYK" or not descriptor.profile:
         space = _CMYK if mode == "CMYK" else _SRGB if components > 2 else _GREY

@@ -2,9 +2,12 @@
 
 import enum
 import hashlib
+import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from ..binary import Cursor, bytes_text, tagged, text_bytes, varint
@@ -14,6 +17,7 @@ from ..spec import MAX_PIXELS, MAX_SIDE, Spec
 MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
 _MAX_METADATA_BYTES = 8 << 20
 _PNG_SCALE = 100_000
+_LEAST_PREVIEW_BYTES, _PREVIEW_SHARE = 1000, 16  # of an original, which it comes on top of
 
 
 class Change(enum.IntFlag):
@@ -27,6 +31,26 @@ class Change(enum.IntFlag):
     TRANSPARENCY = enum.auto()
     SIZE = enum.auto()
     REGION = enum.auto()
+    BANDS = enum.auto()
+    RAW = enum.auto()
+    NO_DATA = enum.auto()
+    RESCALED = enum.auto()
+    PREMULTIPLIED = enum.auto()
+    NO_PREVIEW = enum.auto()
+
+
+class Attached(enum.IntEnum):
+    LOW_BITS = 1
+    ORIGINAL = 2
+
+
+class Attachment(NamedTuple):
+    """Bytes that follow the picture's in the body of its stream."""
+
+    kind: int
+    start: int
+    length: int
+    digest: bytes
 
 
 _NOTES = {
@@ -38,6 +62,12 @@ _NOTES = {
     Change.TRANSPARENCY: "the original's transparent grey level was dropped; --lossless keeps it",
     Change.SIZE: "the picture was made smaller than the original",
     Change.REGION: "it shows only a part of the original",
+    Change.BANDS: "the original has further bands, which were dropped; --original keeps them",
+    Change.RAW: "the original is camera raw, and this is the largest picture in it; --original keeps the raw data",
+    Change.NO_DATA: "pixels that had no data are 0",
+    Change.RESCALED: "the original's values run to less than 255; they were scaled to it",
+    Change.PREMULTIPLIED: "the original's colours were multiplied by alpha; they were divided by it",
+    Change.NO_PREVIEW: "the original cannot be shown, so its preview is blank",
 }
 
 
@@ -55,10 +85,21 @@ class Descriptor:
     gamma: float = 0.0
     chromaticity: tuple[float, ...] = ()
     shown_size: tuple[int, ...] = ()  # a thumbnail standing in for a picture of this size
+    depth: int = 0  # the bits that deep colour uses
+    value_range: tuple[float, ...] = ()  # what the least and the greatest level stand for
+    attachment: Attachment | None = None
 
     @property
     def notes(self) -> list[str]:
-        return [note for change, note in _NOTES.items() if self.changes & change]
+        details = {
+            Change.RANGE: ", from {:.7g} to {:.7g}".format(*self.value_range) if self.value_range else "",
+            Change.DEPTH: f" of the {self.depth} that it uses" if 8 < self.depth < 16 else "",
+        }
+        return [note + details.get(change, "") for change, note in _NOTES.items() if self.changes & change]
+
+    @property
+    def has_original(self) -> bool:
+        return bool(self.attachment and self.attachment.kind == Attached.ORIGINAL)
 
     def to_bytes(self) -> bytes:
         return varint(self.width, self.height, MODES.index(self.mode)) + tagged(
@@ -72,6 +113,9 @@ class Descriptor:
                 7: varint(round(self.gamma * _PNG_SCALE)) if self.gamma else b"",
                 8: varint(*(round(value * _PNG_SCALE) for value in self.chromaticity)),
                 9: varint(*self.shown_size),
+                10: varint(self.depth) if self.depth else b"",
+                11: struct.pack(">2d", *self.value_range) if self.value_range else b"",
+                12: varint(*self.attachment[:3]) + self.attachment.digest if self.attachment else b"",
             }
         )
 
@@ -103,6 +147,9 @@ class Descriptor:
             gamma=sum(numbers(7, 1)) / _PNG_SCALE,
             chromaticity=tuple(value / _PNG_SCALE for value in numbers(8, 8)),
             shown_size=shown_size,
+            depth=sum(numbers(10, 1)),
+            value_range=struct.unpack(">2d", fields[11]) if len(fields.get(11, b"")) == 16 else (),
+            attachment=Attachment._make([*numbers(12, 3), fields[12][-16:]]) if 12 in fields else None,
         )
 
     def annotate(self, image: Image.Image) -> None:
@@ -118,11 +165,24 @@ class Picture:
     image: Image.Image
     descriptor: Descriptor
     whole_pixels: int = 0  # of the picture that it is a region of
+    attached: Attached = Attached.LOW_BITS
+    attachment: bytes = b""
+
+    @property
+    def notes(self) -> list[str]:
+        """On what is lost once all of it has arrived."""
+        if self.attached == Attached.ORIGINAL:
+            return []
+        return replace(
+            self.descriptor, changes=self.descriptor.changes & ~(Change.DEPTH.value * bool(self.attachment))
+        ).notes
 
     def budget(self, spec: Spec) -> int:
         """In bytes. A region gets the whole picture's, up to a byte a pixel."""
         pixels = self.image.width * self.image.height
         own = spec.coded_size(pixels)
+        if self.attached == Attached.ORIGINAL and not (spec.size or spec.bpp):
+            return min(own, max(_LEAST_PREVIEW_BYTES, len(self.attachment) // _PREVIEW_SHARE))
         return max(own, min(spec.coded_size(self.whole_pixels), pixels)) if self.whole_pixels else own
 
 
@@ -136,10 +196,18 @@ class Rendered:
     coded_bytes: int  # how much of the coding it shows: more is better
     codestream: bytes = b""  # the same picture as standard JPEG 2000, where the scheme has that
     noise_level: float | None = None  # if known, the picture can be restored as it is, without decoding again
+    samples: np.ndarray | None = None  # deep colour, of which the image holds the top 8 bits
+    original: bytes | None = None  # the very file, of which the image is a preview
 
     @property
     def lossless(self) -> bool:
-        return self.complete and bool(self.descriptor.pixel_hash) and not self.descriptor.changes
+        return self.complete and bool(self.descriptor.pixel_hash or self.original) and not self.descriptor.changes
+
+    def without_original(self) -> "Rendered":
+        """For whoever did not ask for one, and must not be handed a file of the sender's choosing."""
+        if not self.descriptor.has_original:
+            return self
+        return replace(self, original=None, descriptor=replace(self.descriptor, attachment=None))
 
 
 def short_name(name: str, spec: Spec) -> str:

@@ -1,45 +1,41 @@
 """Loss traces: text files of 0s and 1s, and what the probe saves."""
 
-import codecs
 import itertools
 import json
+import logging
 import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import FormatError, StillwireError, VersionError, reason
 from ..spec import MAX_LOSS, Spec
+from ..text import decode_text
 from .channel import Channel
+from .trace_text import parse_digits
 
 PROBE_VERSION = 1
 _MAX_FILE_BYTES = 256 << 20
-_SEPARATORS = r"\s,;|\"'\[\]()\x1a\ufeff\u200b"
-# What spreadsheets leave where a value is lacking, which must not pass for a title, a comment or a separator.
-_MISSING_VALUE = re.compile(r"#(?:N/A|DIV/0!|REF!|VALUE!)|^\W*(?:nan|inf|n/a)\b|(?:^|[01])[,;]{2,}[01]|^[,;][01]", re.I)
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BETWEEN_ROUNDS = re.compile(r"[\s,\[\]\x1a\ufeff]*")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Recording:
     channel: Channel
-    losses: tuple[bool, ...] = ()  # empty when the file holds only a summary
+    losses: bytes = field(default=b"", repr=False)  # 1 for each packet lost; empty when the file holds only a summary
 
 
 def burst_lengths(losses: Sequence[bool]) -> list[int]:
     return [sum(1 for _ in run) for lost, run in itertools.groupby(losses) if lost]
 
 
-def fitted_channel(losses: Sequence[bool]) -> Channel:
-    bursts = burst_lengths(losses)
-    return Channel(sum(bursts) / len(losses), sum(bursts) / len(bursts) if bursts else 1.0)
+def fitted_channel(losses: bytes) -> Channel:
+    lost, bursts = losses.count(1), losses.count(b"\0\1") + losses[0]
+    return Channel(lost / len(losses), lost / bursts if bursts else 1.0)
 
 
 def read_recording(path: str | os.PathLike[str]) -> Recording:
@@ -50,7 +46,7 @@ def read_recording(path: str | os.PathLike[str]) -> Recording:
         raise StillwireError(f"cannot read {path}: {reason(error)}") from None
     try:
         if len(data) > _MAX_FILE_BYTES:
-            raise FormatError("it is too large to be a trace")
+            raise FormatError(f"it is over the limit of {_MAX_FILE_BYTES >> 20} MiB for a trace")
         return parse_recording(data)
     except FormatError as error:
         raise type(error)(f"{os.fsdecode(path)}: {error}") from None
@@ -74,59 +70,26 @@ def one_shot_spec(loss: Any = None, burst: Any = None, channel: Any = None, **gi
 
 
 def parse_recording(data: bytes) -> Recording:
-    text = _decode(data)
-    if text.lstrip().startswith("{"):
+    text = decode_text(data)
+    if re.match(r"\s*\[?\s*{", text):
         return _from_probe(text)
-    losses = _from_digits(text)
+    losses = parse_digits(text)
     return Recording(fitted_channel(losses), losses)
 
 
-def _decode(data: bytes) -> str:
-    for mark, encoding in _BOMS:
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    if b"\0" in data[:2] and len(data) > 1:  # UTF-16 with no mark: digits leave every other byte zero
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:  # a legacy code page: only a title or a no-break space can be affected
-        return data.decode("latin-1")
-
-
-def _from_digits(text: str) -> tuple[bool, ...]:
-    """A # starts a comment, and one line of words before the digits is a title."""
-    digits: list[str] = []
-    title = ""
-    for number, line in enumerate(text.splitlines(), 1):
-        if gap := _MISSING_VALUE.search(line):
-            raise FormatError(f"line {number} has a missing value, '{gap[0].strip()}': write 0 or 1")
-        line = line.partition("#")[0]
-        bare = re.sub(f"[{_SEPARATORS}]", "", re.sub(r"(?<=[01])\.0+(?:[eE]\+?0+)?(?!\d)", "", line))
-        if stray := re.search("[^01]", bare):
-            if not digits and not title and re.match(r"[^\W\d]", bare) and not re.search("[01]{8}", bare):
-                title = line
-                continue
-            raise FormatError(f"line {number} holds {stray[0]!r}: write 0 for a packet that arrived, 1 for one lost")
-        if re.search(r"\w[\"\s]*[,;\t][\"\s]*\w", title) and re.search(r"[01]\W+[01]", line) and digits:
-            raise FormatError(f"its title '{title.strip()}' names several columns: keep only the one of 0s and 1s")
-        if bare:
-            digits.append(bare)
-    if not digits:
-        raise FormatError("it holds no 0s or 1s")
-    return tuple(digit == "1" for digit in "".join(digits))
-
-
 def _from_probe(text: str) -> Recording:
-    """One object or several. Rounds are pooled; they must be of one host."""
+    """One object or several, in lines or in an array. Rounds are pooled; they must be of one host."""
     rounds: list[dict[str, Any]] = []
     decoder, at = json.JSONDecoder(), 0
-    while (start := re.compile(r"\S").search(text, at)) is not None:
+    while (gap := _BETWEEN_ROUNDS.match(text, at)) and (start := gap.end()) < len(text):
         try:
-            found, at = decoder.raw_decode(text, start.start())
+            found, at = decoder.raw_decode(text, start)
         except (ValueError, RecursionError):
-            if rounds and "\n" not in text[start.start() :].strip():  # a round still being appended
-                break
-            raise FormatError("it is not valid JSON") from None
+            number = text.count("\n", 0, start) + 1
+            if not rounds or "\n" in text[start:].strip() or re.search(r",\s*}\W*$", text[-64:]):
+                raise FormatError(f"it is not valid JSON, from line {number} on") from None
+            log.warning("line %d of the probe's results is cut short, so its round is left out", number)
+            break
         if not isinstance(found, dict) or not isinstance(found.get("version"), int):
             raise FormatError("it is not a result of 'stillwire probe'")
         if found["version"] != PROBE_VERSION:
@@ -142,7 +105,7 @@ def _from_probe(text: str) -> Recording:
     if not (rounds := [each for each in rounds if not each.get("own_queue")]):
         raise FormatError("the probe overloaded the link, so its loss is not the route's: probe again, more slowly")
     if all(isinstance(each.get("trace"), str) for each in rounds):
-        losses = _from_digits("\n".join(each["trace"] for each in rounds))
+        losses = parse_digits("\n".join(each["trace"] for each in rounds))
         return Recording(fitted_channel(losses), losses)
     sent = lost = bursts = 0.0
     for each in rounds:

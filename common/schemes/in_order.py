@@ -25,7 +25,7 @@ class CodedStream(NamedTuple):
 
 
 def code_in_order(picture: Picture, spec: Spec, earlier_sizes: Sequence[int] = ()) -> CodedStream:
-    size = None if spec.lossless else picture.budget(spec)
+    size, earlier_sizes = None if spec.lossless else picture.budget(spec), () if picture.attachment else earlier_sizes
     head, body = sequential(picture, size, earlier_sizes if size else ())
     lead = replace(head, layers=MAX_LAYERS).to_bytes()  # "as many as there are", so that no budget shows in the head
     ends = EmbeddedStream(head.layout, head.layers, body).layer_ends[:-1] if earlier_sizes else []

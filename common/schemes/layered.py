@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
+from .. import spans
 from ..errors import FormatError, NothingToShowError, UsageError
 from ..j2k.codec import compress, decompress
 from ..j2k.embedded import EmbeddedStream, Overflow, noise_level
 from ..j2k.layout import Layout, natural_levels
 from ..j2k.rate_curve import rate_curve
-from ..pictures.picture import Descriptor, Picture, Rendered, pixel_hash
+from ..pictures.attachments import attachment_hash, with_attachment
+from ..pictures.picture import Attachment, Descriptor, Picture, Rendered, pixel_hash
 from ..protection.channel import Channel
 from ..protection.erasure import Levels, capacity
 from ..protection.ladder import ladder
@@ -72,7 +74,12 @@ def sequential(picture: Picture, size: int | None, earlier_sizes: Sequence[int] 
     except Overflow:
         layout = replace(layout, unmixed=True)
         body = compress(image, layout, ends)
-    return Head(picture.descriptor, layout, len(ends)), body
+    descriptor, extra = picture.descriptor, picture.attachment
+    if extra:
+        descriptor = replace(
+            descriptor, attachment=Attachment(picture.attached, len(body), len(extra), attachment_hash(extra))
+        )
+    return Head(descriptor, layout, len(ends)), body + extra
 
 
 def _fine_layer_ends(layout: Layout, budgets: list[int]) -> list[int]:
@@ -148,6 +155,17 @@ def decode(
 ) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
     head, body, known, whole = reassemble(received, prefix, admit)
+    if (attachment := head.descriptor.attachment) is None:
+        return _decode_body(head, body, known, whole, restore)
+    start, end = attachment.start, attachment.start + attachment.length
+    restore = unrestored if head.descriptor.has_original and spans.covers(known, 0, end) else restore
+    rendered = _decode_body(head, body[:start], spans.within(known, 0, start), spans.covers(known, 0, start), restore)
+    return (
+        with_attachment(rendered, body[start:end]) if spans.covers(known, 0, end) else replace(rendered, complete=False)
+    )
+
+
+def _decode_body(head: Head, body: memoryview, known: spans.Spans, whole: bool, restore: Restorer) -> Rendered:
     stream = EmbeddedStream(head.layout, head.layers, body, known)
     complete = stream.complete or whole
     if not complete and not stream.blocks:

@@ -3,11 +3,15 @@
 import asyncio
 import signal
 import sys
+import threading
 from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_INTERRUPT_SECONDS = 0.1
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -17,6 +21,27 @@ def run(main: Coroutine[Any, Any, T]) -> T:
             from uvloop import new_event_loop as factory
     with asyncio.Runner(loop_factory=factory) as runner:
         return runner.run(main)
+
+
+def run_in_thread(start: Callable[[], Coroutine[Any, Any, T]]) -> T:
+    """Blocks, whether or not this thread has an event loop. Ctrl-C cancels it."""
+    interrupted = threading.Event()
+
+    async def watched() -> T:
+        task = asyncio.ensure_future(start())
+        while not (await asyncio.wait([task], timeout=_INTERRUPT_SECONDS))[0]:
+            if interrupted.is_set():
+                await cancel(task)
+        return task.result()
+
+    with ThreadPoolExecutor(1, "stillwire-loop") as thread:
+        outcome = thread.submit(lambda: run(watched()))
+        try:
+            while not wait([outcome], _INTERRUPT_SECONDS).done:  # Windows cannot interrupt an endless wait
+                pass
+        finally:
+            interrupted.set()
+        return outcome.result()
 
 
 def stop_event() -> asyncio.Event:

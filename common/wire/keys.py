@@ -1,29 +1,22 @@
-"""Key files, and sealing datagrams with ChaCha20-Poly1305.
+"""Sealing datagrams with ChaCha20-Poly1305.
 
 Every sealer draws a random 96-bit salt, derives its own key from it, and counts its datagrams.
 So no nonce is used twice under one key, whatever restarts or replicas share the key file.
 """
 
-import codecs
 import enum
 import os
-import re
 from collections import OrderedDict
-from pathlib import Path
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from ..errors import FormatError, StillwireError, UsageError, reason
-from ..system.files import write_errors
+from ..errors import FormatError
 from .frame import Kind, kind_of, lead
 from .messages import Problem
 
-KeyFile = str | os.PathLike[str] | None
-
-_KEY_VERSION = 1
 _SALT_BYTES, _COUNTER_BYTES, _TAG_BYTES = 12, 4, 16
 _HEADER_BYTES = 2 + _SALT_BYTES + _COUNTER_BYTES
 _REPLAY_WINDOW = 256
@@ -48,33 +41,6 @@ class KeyMismatch(FormatError):
             Problem.KEY_NEEDED: "it is not encrypted, but a key is in use here",
             Problem.WRONG_KEY: "it is encrypted with another key, or damaged",
         }.get(self.problem, "it is encrypted: give --key-file")
-
-
-def create_key_file(path: Path) -> None:
-    with write_errors(path):
-        try:
-            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-        except FileExistsError:
-            raise StillwireError(f"{path} already exists, and a key is never overwritten") from None
-        with open(descriptor, "w") as file:
-            file.write(f"stillwire-key-{_KEY_VERSION}:{os.urandom(32).hex()}\n")
-
-
-def read_key(path: KeyFile) -> bytes | None:
-    if path is None:
-        return None
-    try:
-        with open(path, "rb") as file:
-            data = file.read(4096)
-    except OSError as error:
-        raise StillwireError(f"cannot read the key file {os.fsdecode(path)}: {reason(error)}") from None
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", "replace").strip()
-    if (match := re.match(r"stillwire-key-(\d{1,6}):", text)) and int(match[1]) != _KEY_VERSION:
-        raise FormatError(f"{os.fsdecode(path)} is a version {match[1]} key; this release reads version {_KEY_VERSION}")
-    if not match or not re.fullmatch("[0-9a-fA-F]{64}", text[match.end() :]):
-        raise UsageError(f"{os.fsdecode(path)} is not a Stillwire key: make one with 'stillwire keygen'")
-    return bytes.fromhex(text[match.end() :])
 
 
 def derive(key: bytes, purpose: bytes, salt: bytes | None = None) -> bytes:

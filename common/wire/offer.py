@@ -1,5 +1,6 @@
 """A camera's word that it has a picture. The inbox then fetches it, back along the same path."""
 
+import hashlib
 from typing import NamedTuple
 
 from ..binary import Cursor, bytes_text, sized, text_bytes, varint
@@ -9,6 +10,10 @@ from .frame import Kind, frame
 
 SESSION_BYTES, ORIGIN_BYTES = 4, 12
 OFFER_BYTES = 48  # at most, besides its two names
+
+
+def origin_of(file_hash: bytes, region: str = "") -> bytes:
+    return hashlib.sha256(file_hash + region.encode()).digest()[:ORIGIN_BYTES]
 
 
 class Offer(NamedTuple):

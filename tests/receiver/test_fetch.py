@@ -16,7 +16,7 @@ from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import SCHEME_OPTIONS
-from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.key_file import create_key_file
 from stillwire.common.wire.messages import Notice, Problem, echo_of
 from stillwire.receiver.client import Client
 from stillwire.receiver.options import Options

@@ -19,7 +19,7 @@ from samples import photo, same
 
 import stillwire
 from stillwire.cli import build_parser
-from stillwire.common.wire.keys import create_key_file
+from stillwire.common.wire.key_file import create_key_file
 from stillwire.common.wire.messages import parse_notice
 
 ROOT = Path(__file__).parents[2]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import ExifTags, Image, ImageCms, ImageOps
-from samples import photo, png, same
+from PIL import ExifTags, Image, ImageOps
+from samples import photo, png, same, swapped_profile
 
 import stillwire
 from stillwire.common.pictures import image_in, image_out
@@ -37,12 +37,6 @@ def saved(tmp_path):
         return path
 
     return save
-
-
-def swapped_profile():
-    """sRGB with its red and blue primaries exchanged."""
-    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    return profile.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
 
 
 @pytest.mark.parametrize(
@@ -122,8 +116,7 @@ def test_transparent_keys_at_the_files_own_depth(saved):
     grey = saved(png(2, 1, 4, 0, [b"\x5f"], tRNS=b"\0\x05"))
     assert np.asarray(exact(grey).image).tolist() == [[[85, 0], [255, 255]]]
     key, near = struct.pack(">3H", 0x1234, 0x5678, 0x9ABC), struct.pack(">3H", 0x1235, 0x5678, 0x9ABC)
-    with pytest.warns(UserWarning):
-        deep = exact(saved(png(2, 1, 16, 2, [key + near], tRNS=key))).image
+    deep = exact(saved(png(2, 1, 16, 2, [key + near], tRNS=key))).image
     assert np.asarray(deep)[0, :, 3].tolist() == [0, 255]
     assert exact(saved(png(1, 1, 16, 0, [b"\1\2"], tRNS=b"\1\2"))).image.info["transparency"] == 0x102
 
@@ -150,11 +143,10 @@ def test_sixteen_bit_grey_stays_sixteen_bit(saved, kind, mode):
 @pytest.mark.parametrize(
     ("make", "note"),
     [
-        (lambda save: save(png(1, 1, 16, 2, [bytes(range(6))])), "more than 8 bits"),
         (lambda save: Image.open(save(png(1, 1, 16, 4, [bytes(range(4))]))), "more than 8 bits"),
-        (lambda save: save(b"P6 1 1 65535\n" + bytes(range(6))), "more than 8 bits"),
-        (lambda save: np.full((4, 4, 3), 1000, np.uint16), "more than 8 bits"),
-        (lambda save: save(Image.fromarray(np.array([[0.5, np.nan, -1]], np.float32)), "TIFF"), "float"),
+        (lambda save: save(b"P5 1 1 100\n\x32"), "less than 255"),
+        (lambda save: save(b"P5 1 1 255\n\1P5 1 1 255\n\2"), "several pages"),
+        (lambda save: save(Image.fromarray(np.array([[0.5, 7, -1]], np.float32)), "TIFF"), "float"),
         (lambda save: save(Image.fromarray(np.array([[-5, 70_000]], np.int32)), "TIFF"), "32-bit"),
         (lambda save: save(SMALL, "GIF", save_all=True, append_images=[SMALL.rotate(90)]), "animation"),
         (lambda save: save(SMALL, "TIFF", save_all=True, append_images=[SMALL]), "several pages"),
@@ -200,8 +192,9 @@ def test_arrays(array):
 @pytest.mark.parametrize(
     ("source", "cause"),
     [
-        (np.zeros((4, 4)), "uint8 or uint16, not float64"),
-        (np.zeros((4, 4), np.int16), "not int16"),
+        (np.zeros((4, 4), complex), "not complex128"),
+        (io.StringIO("text"), "not StringIO"),
+        (b"some words", "is not an image"),
         (np.zeros((4, 4, 5), np.uint8), "1 to 4 channels"),
         (np.zeros((0, 4), np.uint8), "H×W"),
         (np.zeros(4, np.uint8), "H×W"),

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from stillwire import FormatError
+from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import parse_recording
 
 DIGITS = "0011010000"
@@ -20,9 +21,24 @@ def probe_line(**fields):
     return json.dumps({"version": 1, "host": "a", "port": 7, "sent": 100, "loss": 0.1, "mean_burst": 1} | fields) + "\n"
 
 
-def test_rounds_are_pooled_and_a_half_written_one_is_left_out():
+def test_rounds_are_pooled_and_a_half_written_one_is_left_out_with_a_word(caplog):
     channel = parse_recording((probe_line() + probe_line(loss=0.3, mean_burst=3) + probe_line()[:20]).encode()).channel
     assert (channel.loss, channel.burst) == pytest.approx((0.2, 2))
+    assert "line 3" in caplog.text
+
+
+@pytest.mark.parametrize("layout", ["{}\n{},\n", "{},\n{},", "{},{}", "[{},\r\n{}]\r\n", "[\n{},\n{},\n]"])
+def test_rounds_in_an_array_or_with_commas(layout):
+    text = layout.format(probe_line().strip(), probe_line(loss=0.3).strip())
+    assert parse_recording(text.encode()).channel.loss == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("separator", ["", ",", "\r\n", ".0\n"])
+def test_a_trace_of_many_chunks(separator):
+    text = f"0{separator}" * 1_200_000 + f"1{separator}" * 400_000
+    assert parse_recording(text.encode()).channel == Channel(0.25, 400_000)
+    with pytest.raises(FormatError, match=f"line {text.count(chr(10)) + 1} holds 'x'"):
+        parse_recording(f"{text}x".encode())
 
 
 @pytest.mark.parametrize(
@@ -37,6 +53,7 @@ def test_rounds_are_pooled_and_a_half_written_one_is_left_out():
         ("0\n#N/A\n1\n", "line 2 has a missing value"),
         ("0,,1", "missing value"),
         ("{", "not valid JSON"),
+        (probe_line() + probe_line().replace("}", ",}"), "not valid JSON, from line 2"),
         ("{}", "not a result"),
         (probe_line(version=2), "version 2"),
         (probe_line(loss=7), "out of range"),

@@ -15,7 +15,8 @@ from stillwire.common.protection.traces import read_recording
 from stillwire.common.protection.window_code import repair_symbol
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
-from stillwire.common.wire.keys import Opener, Role, read_key
+from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.keys import Opener, Role
 from stillwire.common.wire.listing import Entry, read_listing
 from stillwire.common.wire.messages import (
     Code,
@@ -163,7 +164,7 @@ def test_a_stored_route():
 
 def test_a_probe_result():
     recording = read_recording(GOLDEN / "probe-v1.jsonl")
-    assert recording.losses == (True, True, False, False, False) * 4
+    assert recording.losses == bytes([1, 1, 0, 0, 0]) * 4
     assert (recording.channel.loss, recording.channel.burst) == (0.4, 2)
 
 

@@ -1,0 +1,47 @@
+"""Running a command: whatever goes wrong becomes one line and an exit status."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+
+from stillwire.commands.terminal import FAILED, USAGE, Parser, Verbosity, say, warn
+from stillwire.common.errors import StillwireError, UsageError
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def run_command(
+    build_parser: Callable[[str | None], Parser], arguments: list[str], on_loaded: Callable[[], object]
+) -> int:
+    logging.getLogger("stillwire").handlers = [logging.NullHandler()]
+    for name in ("stillwire.receiver", "stillwire.common"):
+        logging.getLogger(name).handlers = [_Messages(logging.WARNING)]
+    if hasattr(sys.stdout, "reconfigure"):  # a name that the locale cannot spell must not be fatal
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        parser = build_parser(arguments[0] if arguments else None)
+        if not arguments:
+            parser.print_help(sys.stderr)
+            return USAGE
+        args = parser.parse_args(arguments)
+        Verbosity.quiet = args.quiet
+        on_loaded()
+        status: int = args.run(args)
+        sys.stdout.flush()
+    except StillwireError as error:
+        warn(str(error))
+        return USAGE if isinstance(error, UsageError) else FAILED
+    except KeyboardInterrupt:
+        warn("interrupted")
+        return FAILED
+    except BrokenPipeError:  # as with `| head`; without this Python complains again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (OSError, MemoryError) as error:
+        warn(str(error) or "out of memory")
+        return FAILED
+    return status

@@ -1,0 +1,79 @@
+"""The JPEG files that Pillow refuses: deeper than 8 bits, or lacking only their end marker."""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+from PIL import Image
+
+from ...errors import UnsupportedImageError
+from . import pillow
+from .decoded import Decoded, Meaning, Wish, codecs, from_samples
+
+_END = b"\xff\xd9"
+_PROGRESSIVE, _SCAN = (0xC2, 0xCA), 0xDA
+_READABLE = (0xC0, 0xC1, 0xC3, 0xC9, *_PROGRESSIVE)
+_OTHER_FRAMES = {**dict.fromkeys((0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF), "hierarchical JPEG"), 0xF7: "JPEG-LS"}
+_MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
+_FILLERS = (b"\x00" * 64, b"\xaa\xfe\x55" * 21)
+
+
+def read(file: BinaryIO, wish: Wish) -> Decoded:
+    try:
+        return pillow.read(file, wish)
+    except OSError:
+        file.seek(0)
+        data = file.read()
+        segments = list(_segments(data))
+        if name := next((_OTHER_FRAMES[kind] for kind, _ in segments if kind in _OTHER_FRAMES), None):
+            raise UnsupportedImageError(name) from None
+        frame = next((body for kind, body in segments if kind in _READABLE and len(body) > 5), b"")
+        ended = any(kind == _END[1] for kind, _ in segments)
+        if frame and frame[0] != 8 and ended:
+            return _deep(data, frame, wish)
+        if not frame or ended or not _has_every_scan(segments, frame[5]):
+            raise
+        # If all of its last scan is there, nothing that follows can change the picture.
+        first, second = (pillow.read(io.BytesIO(data.rstrip(b"\xff") + filler + _END), wish) for filler in _FILLERS)
+        if first.image != second.image or not _has_every_restart(data, segments):
+            raise
+        return first
+
+
+def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
+    at = 2
+    while match := _MARKER.search(data, at):
+        at = match.end() + int.from_bytes(data[match.end() : match.end() + 2])
+        yield match[1][0], data[match.end() + 2 : at]
+        if match[0] == _END:
+            return
+
+
+def _has_every_scan(segments: list[tuple[int, bytes]], components: int) -> bool:
+    """Whether scans were begun for the last bit of every coefficient."""
+    progressive, covered = any(kind in _PROGRESSIVE for kind, _ in segments), set[tuple[int, int]]()
+    for body in (body for kind, body in segments if kind == _SCAN and len(body) >= 6):
+        first, last, bits = body[-3:] if progressive else (0, 63, 0)
+        covered |= {(component, at) for component in body[1:-3:2] for at in range(first, last + 1) if not bits & 15}
+    return len(covered) >= 64 * components
+
+
+def _has_every_restart(data: bytes, segments: list[tuple[int, bytes]]) -> bool:
+    """A file cut where an interval ends has no use for filler either. One more interval would change it."""
+    if not any(kind == 0xDD and any(body) for kind, body in segments):
+        return True
+    restarts = re.findall(rb"\xff[\xd0-\xd7]", data[data.rfind(b"\xff\xda") :])
+    following = b"\xff" + bytes([0xD0 + len(restarts) % 8]) + _FILLERS[1]
+    first, second = (Image.open(io.BytesIO(data.rstrip(b"\xff") + more + _END)).tobytes() for more in (b"", following))
+    return first == second
+
+
+def _deep(data: bytes, frame: bytes, wish: Wish) -> Decoded:
+    wish.check_size((int.from_bytes(frame[3:5]), int.from_bytes(frame[1:3])))
+    try:
+        values = np.atleast_3d(codecs(f"{frame[0]}-bit JPEG").jpeg8_decode(data))
+    except RuntimeError as error:
+        raise UnsupportedImageError(f"{frame[0]}-bit JPEG, as {error}") from None
+    return from_samples(values, Meaning(values.shape[2] if values.shape[2] != 2 else 1, bits=frame[0]))
