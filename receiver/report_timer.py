@@ -7,6 +7,7 @@ the link's own terms: its round trip, and the time that it takes over a full pac
 import math
 from collections import deque
 
+from ..common.wire.overlap import BULK_REPORT_PACKETS
 from ..common.wire.segments import packets_per_report
 from .route import Route
 
@@ -14,7 +15,7 @@ _LOSSY_PACKETS, _MOST_PACKETS = 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
 _SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
-_BULK_PACKETS, _BULK_RTTS = 4, 1.5
+_BULK_RTTS = 1.5
 _OUTAGE_SECONDS = 30.0
 KEEP_ALIVE_SECONDS = 5.0
 _NOTABLE_LOSS = 0.005
@@ -50,7 +51,8 @@ class ReportTimer:
         elif 0 < spacing < _FAST_PACKET_SECONDS:  # the window is what shares such a link, and a late report shrinks it
             self.hurry(now + max(_LEAST_SPACING, _LOSSY_PACKETS * spacing))
         elif self._is_bulk:
-            self.due = now + self._silence * (self._unreported < _BULK_PACKETS - 0.5)
+            self._unreported += hole_settles_at is not None
+            self.due = now + self._silence * (self._unreported < BULK_REPORT_PACKETS - 0.5)
         else:
             earliest = self._reported_at + max(_LEAST_SPACING, _SPACING_RTTS * self._route.rtt)
             if hole_settles_at is not None:

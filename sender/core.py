@@ -150,8 +150,10 @@ class SenderCore:
         if transfer and (done or transfer.client != client or transfer.demand != Demand.of(request)):
             self.counts["transfers_finished"] += bool(done)
             if done and request.reached:  # of a transfer of a packet or two, this is the only report
-                transfer.update(request, self._pacers[transfer.client].controller, now)
+                self._take_report(transfer, request, now)
             self._drop(transfer)
+            if pacer := self._pacers.get(transfer.client):  # its share of the window is free for the others
+                self._pump(pacer, now)
             transfer = None
         if done:
             self.first_flights.adopt(request, peer)
@@ -179,17 +181,23 @@ class SenderCore:
         pacer = self._pacers[client]
         pacer.transfers += 1
         pacer.controller.on_packet_sent(transfer.bytes_in_flight)
-        transfer.update(request, pacer.controller, now)
+        self._take_report(transfer, request, now)
         self._obtain(transfer, now)
 
     def _on_report(self, transfer: Transfer, request: Request, peer: Peer, now: float) -> None:
         transfer.peer = peer
-        progressed = transfer.update(request, self._pacers[transfer.client].controller, now)
+        progressed = self._take_report(transfer, request, now)
         all_lost = request.acknowledgement and request.acknowledgement.settled and not request.received
         if all_lost and not transfer.flight and request.flags & Flag.UNLESS and isinstance(transfer.outcome, Prepared):
             self._obtain(transfer, now)  # the follower was cut off, and its picture may be stale by now
         else:
             self._serve(transfer, now, stalled=not progressed)
+
+    def _take_report(self, transfer: Transfer, request: Request, now: float) -> bool:
+        pacer = self._pacers[transfer.client]
+        progressed = transfer.update(request, pacer.controller, now)
+        pacer.on_report(transfer)
+        return progressed
 
     def _obtain(self, transfer: Transfer, now: float) -> None:
         transfer.looked_at = now

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from ..common.links.udp import BURST_PACKETS
+from ..common.wire.overlap import BULK_REPORT_PACKETS
 from .congestion import BURST_INTERVAL, CongestionController
 from .settings import Settings
 from .transfer import Transfer
@@ -25,6 +26,7 @@ class Pacer:
         self._fixed, self._most_rate = settings.pacing == "fixed", (settings.rate or math.inf) / 8
         self._turns: deque[Transfer] = deque()
         self._queued: set[Transfer] = set()
+        self._bulk: set[Transfer] = set()
         self._paid_until, self._unpaid_bytes = now, 0  # the last burst's place in the schedule, and its size
         self._run_started_at, self._run_packets = -math.inf, 0  # of packets that left back to back
         self._backlog_until = -math.inf
@@ -45,7 +47,15 @@ class Pacer:
             self._queued.add(transfer)
             self._turns.append(transfer)
 
+    def on_report(self, transfer: Transfer) -> None:
+        """Transfers among others report seldom, and would hold the window with packets that have long arrived."""
+        if transfer.is_bulk:
+            self._bulk.add(transfer)
+            for other in self._bulk:
+                other.release_before(transfer.acked_sent_at, self.controller)
+
     def withdraw(self, transfer: Transfer) -> None:
+        self._bulk.discard(transfer)
         if transfer in self._queued:
             self._queued.remove(transfer)
             self._turns.remove(transfer)
@@ -106,7 +116,10 @@ class Pacer:
             controller.on_packet_sent(len(message) + transfer.overhead)
             yield message
         controller.on_more_to_send()
-        self._turns.append(transfer)
+        if transfer.is_bulk and 0 < transfer.unreported < BULK_REPORT_PACKETS:  # so that reports come evenly
+            self._turns.appendleft(transfer)
+        else:
+            self._turns.append(transfer)
 
     @property
     def _held_seconds(self) -> float:
@@ -120,4 +133,8 @@ class Pacer:
 
     def _has_room(self) -> bool:
         controller = self.controller
-        return self._fixed or controller.bytes_in_flight + controller.packet_bytes <= controller.congestion_window
+        held = BULK_REPORT_PACKETS * bool(self._bulk)  # by the client, until they are worth a report
+        return (
+            self._fixed
+            or controller.bytes_in_flight + (1 - held) * controller.packet_bytes <= controller.congestion_window
+        )

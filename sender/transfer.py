@@ -39,7 +39,7 @@ class Transfer:
         self.packet_bytes = self.message_bytes + self.overhead
         self.outcome: Prepared | Refusal | Pending | None = None
         self.supply: Supply | None = None
-        self.next_sequence = request.start
+        self.next_sequence, self.acked_sent_at = request.start, -math.inf
         self.flight: deque[InFlight] = deque()
         # After a restart, the last sender's packets are still arriving under the numbers that we send.
         self._trusted_from = now + (2 * request.rtt if request.received > _FIRST_FLIGHT else 0)
@@ -66,9 +66,13 @@ class Transfer:
         return bool(self.latest.flags & Flag.BULK)
 
     @property
+    def unreported(self) -> int:
+        return self.next_sequence - self.latest.reached
+
+    @property
     def is_worth_marking(self) -> bool:
         """One of many may just be waiting for its turn."""
-        return not self.is_bulk or bool(self.flight) or self._expiries > 1
+        return not self.is_bulk or self._settled < self.next_sequence or self._expiries > 1
 
     def silence_allowed(self, controller: CongestionController) -> float:
         """After this long a report is overdue."""
@@ -92,6 +96,14 @@ class Transfer:
         controller.on_packets_expired(self.bytes_in_flight, now)
         self.flight.clear()
 
+    def release_before(self, sent_at: float, controller: CongestionController) -> None:
+        """A packet of another transfer that left then has arrived, so ours that left earlier are off the link too."""
+        for at, packet in enumerate(self.flight):
+            if packet.sent_at >= sent_at:
+                break
+            controller.bytes_in_flight -= packet.size
+            self.flight[at] = packet._replace(size=0)
+
     def settle(self, outcome: Prepared | Refusal | Pending) -> None:
         self.outcome = outcome
         if isinstance(outcome, Prepared) and outcome.picture_id != self._supplied_id:
@@ -114,6 +126,7 @@ class Transfer:
         self.next_sequence = max(self.next_sequence, request.start, request.reached)
         if acked := self._remove_below(request.reached):
             last, self._expiries = acked[-1], 0
+            self.acked_sent_at = last.sent_at
             timed = last.sequence == request.reached - 1 and last.sent_at >= self._trusted_from
             rtt = max(0.0001, now - last.sent_at - request.idle) if timed else None
             lost = min(len(acked), request.lost - previous.lost)

@@ -33,6 +33,9 @@ class TurnPacer:
         if transfer not in self._turns:
             self._turns.append(transfer)
 
+    def on_report(self, transfer: Transfer) -> None:
+        """Each transfer has a window of its own."""
+
     def withdraw(self, transfer: Transfer) -> None:
         if transfer in self._turns:
             self._turns.remove(transfer)

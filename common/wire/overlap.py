@@ -3,7 +3,8 @@
 from collections.abc import Collection
 
 PREVIEW_BYTES, _PREVIEW_SHARE = 1000, 16
-MOST_AT_ONCE, _LEAST_AT_ONCE, _ROUND_TRIPS = 16, 2, 4  # a transfer spends some waiting, and more after a loss
+MOST_AT_ONCE, _LEAST_AT_ONCE, _ROUND_TRIPS = 24, 2, 10  # a transfer spends some waiting, and more after a loss
+BULK_REPORT_PACKETS = 4
 
 
 def preview_end(length: int) -> int:
