@@ -1,9 +1,11 @@
 """The public functions."""
 
+import inspect
 import logging
 import math
 import os
 from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import aclosing
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from stillwire.common.pictures.picture import short_name
 from stillwire.common.pictures.sources import Source, held, held_copy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
-from stillwire.common.spec import DEFAULT_PACKET_SIZE
+from stillwire.common.spec import DEFAULT_PACKET_SIZE, ORB_DCT
 from stillwire.common.system.runtime import run_in_thread
 from stillwire.common.wire.key_file import KeyFile, read_key
 from stillwire.common.wire.keys import Role, Sealer
@@ -28,9 +30,10 @@ from stillwire.common.wire.packet import by_picture
 from stillwire.pushing import new_upload
 from stillwire.receiver.client import Client
 from stillwire.receiver.delivery import Observer
+from stillwire.receiver.live import LiveVideo
 from stillwire.receiver.options import Options
 from stillwire.receiver.result import Result, Stats
-from stillwire.sender.catalog import Frame
+from stillwire.sender.library import Frame
 
 __all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "fetch_sync", "follow", "put"]
 
@@ -136,11 +139,21 @@ def fetch_sync(target: str, *, on_update: OnUpdate | None = None, **options: Any
     return run_in_thread(lambda: fetch(target, on_update=on_update, **options))
 
 
-async def follow(target: str, *, on_update: OnUpdate | None = None, **options: Any) -> AsyncIterator[Result]:
-    """Yield the newest picture of "HOST[:PORT]/FOLDER", or of a published name, each time it changes."""
-    endpoint, name = parse_target(target)
-    async with Client(*Options.for_address(endpoint, **options)) as client:
-        async for result in client.follow(name, _observer(on_update)):
+async def follow(
+    target: str, *, on_update: OnUpdate | None = None, video: bool = False, **options: Any
+) -> AsyncIterator[Result]:
+    """Yield the newest picture of "HOST[:PORT]/FOLDER", or of a published name, each time it changes.
+
+    With `video`, each is coded from those before it, and comes unasked. The name may then be a video file's.
+    """
+    (endpoint, name), video = parse_target(target), video or options.get("scheme") == ORB_DCT
+    async with (
+        Client(*Options.for_address(endpoint, video=video, **options)) as client,
+        aclosing(LiveVideo(client, name).frames() if video else client.follow(name, _observer(on_update))) as results,
+    ):
+        async for result in results:
+            if video and on_update and inspect.isawaitable(shown := on_update(result.image)):
+                await shown
             yield result
 
 

@@ -10,8 +10,8 @@ from stillwire.common.links.address import Address
 from stillwire.common.pictures.image_in import Policy
 from stillwire.receiver.options import Options
 from stillwire.sender.backlog import Backlog
-from stillwire.sender.catalog import Frame
 from stillwire.sender.ledger import Ledger, ledger_path
+from stillwire.sender.library import Frame
 from stillwire.sender.offers import Offers
 from stillwire.sender.upload import PushOrder, Upload
 

@@ -12,9 +12,8 @@ from stillwire.common.links.dialling import places_of
 from stillwire.common.links.radio_address import Radio
 from stillwire.common.system.datagrams import Peer
 from stillwire.receiver.inbox import Inbox, Limits, Station
-from stillwire.sender.catalog import Frame
 from stillwire.sender.daemon import Daemon
-from stillwire.sender.library import open_library
+from stillwire.sender.library import Frame, open_library
 from stillwire.sender.settings import Settings
 
 Folder = str | os.PathLike[str] | None

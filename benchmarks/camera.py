@@ -85,7 +85,8 @@ async def push(work, kodak, count):
     table(f"Pushing {count} pictures", ("seconds", "mishaps", "camera's bytes / least", "inbox's bytes / least"), [row])
     target("pictures complete", complete, "==", count)
     target("files", seen, "==", count)
-    target("IP bytes both ways over size / (1 − loss)", row[2] + row[3], "<=", 1.3)
+    target("the camera's IP bytes over size / (1 − loss)", row[2], "<=", 1.3)
+    target("the same with the inbox's bytes too", row[2] + row[3], "<=", 1.3)
 
 
 def mirror(work, kodak, seeds):

@@ -18,6 +18,8 @@ from contextlib import ExitStack, contextmanager
 
 from harness import background
 
+from stillwire.common.protection.channel import Channel
+
 CLIENT, SERVER = "10.77.0.1", "10.77.0.2"
 _TUNSETIFF, _TUN_NO_INFO, _CLONE_NEWNET = 0x400454CA, 0x1001, 0x40000000
 _PROTOCOLS = {6: "tcp", 17: "udp"}
@@ -105,14 +107,16 @@ class Link:
 
 
 @contextmanager
-def emulated_link(bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0, up_rate=None, turnaround=None, label=""):
-    """The same rate, delay, drop-tail queue and independent loss in each direction.
+def emulated_link(
+    bit_rate, rtt, loss=0.0, queue=1000, mtu=1500, seed=0, up_rate=None, turnaround=None, label="", burst=None
+):
+    """The same rate, delay, drop-tail queue and loss in each direction. Without a mean `burst`, losses are independent.
 
     A `turnaround` makes it half-duplex: packets of both directions take turns in the order that
     they came, and each change of direction leaves the link idle for that long.
     """
     with namespaces(f"client{label}", f"server{label}") as (client, server):
-        shape = json.dumps([bit_rate, up_rate or bit_rate, rtt, loss, queue, seed, mtu, turnaround])
+        shape = json.dumps([bit_rate, up_rate or bit_rate, rtt, loss, queue, seed, mtu, turnaround, burst])
         command = [sys.executable, __file__, client.name, server.name, shape]
         with background(command, "ready", stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
             for side, own, peer in ((client, CLIENT, SERVER), (server, SERVER, CLIENT)):
@@ -129,9 +133,10 @@ def _open_tun(name):
     return descriptor
 
 
-def _carry(client, server, bit_rate, up_rate, rtt, loss, queue, seed, mtu, turnaround):
+def _carry(client, server, bit_rate, up_rate, rtt, loss, queue, seed, mtu, turnaround, burst):
     counts, cut, rates = Counter(), False, {server: bit_rate, client: up_rate}
     rngs = {end: random.Random(f"{seed} {end == server}") for end in rates}
+    runs = burst and {end: Channel(loss, burst).losses(rng) for end, rng in rngs.items()}
     last = None  # on a half-duplex link: which end sent last, and when it finished
     other = {client: server, server: client}
     queued, flying = {end: deque() for end in other}, {end: deque() for end in other}
@@ -152,7 +157,7 @@ def _carry(client, server, bit_rate, up_rate, rtt, loss, queue, seed, mtu, turna
             start = max(start, last[1] + turnaround * (last[0] != end))
         queued[end].append(start + 8 * len(packet) / rates[end])
         last = end, queued[end][-1]
-        if not cut and len(packet) <= mtu and rngs[end].random() >= loss:
+        if not cut and len(packet) <= mtu and not (next(runs[end]) if runs else rngs[end].random() < loss):
             flying[end].append((queued[end][-1] + rtt / 2, packet))
 
     print("ready", file=sys.stderr, flush=True)

@@ -14,7 +14,7 @@ MAX_SIDE = 1 << 20
 MAX_CODED_BYTES = 256 << 20
 MAX_PACKETS = 1 << 21
 MIN_PACKET_SIZE, DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE = 128, 1200, 8972
-MIN_COMPACT_SIZE, RADIO_PACKET_SIZE = 48, 255
+MIN_COMPACT_SIZE, RADIO_PACKET_SIZE, VIDEO_PACKET_SIZE = 48, 255, 600
 MIN_CODED_BYTES = 64
 MAX_LOSS = 0.95
 
@@ -42,6 +42,16 @@ SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         "levels": (3, 1, 2),
         "conceal": ("warped", "bicubic", "zero"),
     },
+}
+ORB_DCT = "orb-dct"
+VIDEO_SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
+    ORB_DCT: {
+        "descriptions": ("auto", 1, 2, 4),
+        "transform": ("orb", "plain"),
+        "allocation": ("slope", "uniform"),
+        "matrix": ("flat", "scaled"),
+        "factor": (0, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31),  # in place of a budget
+    }
 }
 
 
@@ -130,9 +140,9 @@ class Spec:
         return cls(options=",".join(f"{key}={value}" for key, value in sorted(given.items())), **values)
 
     def scheme_options(self) -> dict[str, Any]:
-        if self.scheme not in SCHEME_OPTIONS:
-            raise UsageError(f"no scheme '{self.scheme}': choose from {', '.join(SCHEME_OPTIONS)}")
-        choices = SCHEME_OPTIONS[self.scheme]
+        if self.scheme not in (schemes := SCHEME_OPTIONS | VIDEO_SCHEME_OPTIONS):
+            raise UsageError(f"no scheme '{self.scheme}': choose from {', '.join(schemes)}")
+        choices = schemes[self.scheme]
         chosen = {key: values[0] for key, values in choices.items()}
         for key, value in parse_options(self.options).items():
             if key not in choices:

@@ -11,6 +11,7 @@ _OUTAGE_PACKETS = 12  # a longer run of losses says nothing of the loss to expec
 class Arrivals:
     def __init__(self, now: float) -> None:
         self.seen: set[int] = set()
+        self.count = 0
         self.reached, self.reached_at = 0, now  # one more than the highest seen, and when that came
         self.reordering = 0.0  # how long a hole may still fill by itself
         self._flushed = self._lost_in_outages = 0
@@ -18,7 +19,7 @@ class Arrivals:
 
     @property
     def lost(self) -> int:
-        return self.reached - len(self.seen)
+        return max(0, self.reached - self.count)
 
     @property
     def scattered_losses(self) -> int:
@@ -27,6 +28,7 @@ class Arrivals:
     def add(self, sequence: int, now: float) -> bool:
         """Whether it opens a hole."""
         self.seen.add(sequence)
+        self.count += 1
         if (skipped := sequence - self.reached) < 0:
             if (noticed_at := self._holes.pop(sequence, None)) is not None:
                 self.reordering = max(self.reordering, _REORDERING_MARGIN * (now - noticed_at))
@@ -38,6 +40,11 @@ class Arrivals:
         self._lost_in_outages += skipped if skipped > _OUTAGE_PACKETS else 0
         self.reached, self.reached_at = sequence + 1, now
         return skipped > 0
+
+    def forget_the_old(self) -> None:
+        """For a transfer without end."""
+        if len(self.seen) > 4 * _REMEMBERED_HOLES:
+            self.seen = {sequence for sequence in self.seen if sequence > self.reached - 2 * _REMEMBERED_HOLES}
 
     def flush(self, sent_until: int) -> None:
         """A status has come that left after all packets below `sent_until`."""

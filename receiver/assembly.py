@@ -26,6 +26,10 @@ class Assembly:
         return self._held if self._confirmed else None
 
     @property
+    def has_begun(self) -> bool:
+        return self._confirmed
+
+    @property
     def complete(self) -> bool:
         return bool(self.stream and not self.stream.missing)
 
@@ -70,13 +74,16 @@ class Assembly:
 
     def acknowledgement(self, settled: int, room: int) -> Acknowledgement:
         """With as many of the earliest gaps as fit in `room` bytes, and always one."""
-        accounted = self._held.accounted_for() if self._held else []
+        accounted = self._accounted_for()
         between = ((before[1], after[0]) for before, after in pairwise([(0, 0), *accounted]) if before[1] < after[0])
         gaps = tuple(islice(between, _MOST_GAPS))
         whole = Acknowledgement(settled, accounted[-1][1] if accounted else 0, gaps, self.earlier_sizes)
         while len(whole.gaps) > 1 and len(whole.to_bytes()) > room:
             whole = whole._replace(gaps=whole.gaps[: len(whole.gaps) * 2 // 3])
         return whole
+
+    def _accounted_for(self) -> spans.Spans:
+        return self._held.accounted_for() if self._held else []
 
     def discard_if_wrong(self) -> bool:
         """Whether the complete stream did not match its id, which is a hash of it."""

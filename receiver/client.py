@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from typing import Self, TypeVar
@@ -42,6 +42,8 @@ _FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that br
 class Client:
     """With `on_disk`, routes and parts of pictures are kept in the user's cache folder."""
 
+    connection: Connection
+
     def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
         self.endpoint, self.options, self._on_disk = endpoint, options, on_disk
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
@@ -57,17 +59,17 @@ class Client:
 
     @property
     def route(self) -> Route:
-        return self._connection.route
+        return self.connection.route
 
     async def fetch(
         self, name: str, observer: Observer, manner: Manner = WHOLE_AND_ALONE, spec: Spec | None = None
     ) -> Result:
         if not name:
             raise UsageError(f"name a picture: {self.endpoint}/NAME ('stillwire ls {self.endpoint}' lists them)")
-        started, query = time.monotonic(), replace(self._query(Want.PICTURE, name), spec=spec or self.options.spec)
+        started, query = time.monotonic(), replace(self.query(Want.PICTURE, name), spec=spec or self.options.spec)
 
         async def deliver() -> Result | None:
-            retrieval = Retrieval(self._connection, query, self.options.transport, assembly, manner=manner)
+            retrieval = Retrieval(self.connection, query, self.options.transport, assembly, manner=manner)
             try:
                 return await Delivery(retrieval, self._renderer, self.options, observer, started).run()
             finally:  # a smaller packet size that was needed will be needed again
@@ -83,25 +85,25 @@ class Client:
     async def list(self, folder: str) -> list[Entry]:
         async def listing() -> list[Entry]:
             query = replace(
-                self._query(Want.LISTING, folder),
+                self.query(Want.LISTING, folder),
                 spec=Spec(packet_size=self.options.spec.packet_size, original=self.options.spec.original),
             )
             mode = "udp" if self.options.transport.mode == "hybrid" else self.options.transport.mode
-            retrieval = Retrieval(self._connection, query, replace(self.options.transport, mode=mode, record=None))
+            retrieval = Retrieval(self.connection, query, replace(self.options.transport, mode=mode, record=None))
             await retrieval.run()
             return await asyncio.to_thread(read_listing, retrieval.received, retrieval.usable_prefix)
 
         return await self._at_each_address(listing)
 
-    async def follow(self, name: str, observer: Observer) -> AsyncIterator[Result]:
+    async def follow(self, name: str, observer: Observer) -> AsyncGenerator[Result, None]:
         """Finishes the picture that it has begun, then asks for what is newest. Outlives outages."""
         if self.options.transport.mode not in (None, "udp"):
             raise UsageError("following works over UDP only")
-        transport, query = replace(self.options.transport, mode="udp"), self._query(Want.NEWEST, name)
+        transport, query = replace(self.options.transport, mode="udp"), self.query(Want.NEWEST, name)
         have, problem, served, pause, unfinished = 0, "", False, 0.0, None
         while not observer.stop.is_set():
-            retrieval, unfinished = Retrieval(self._connection, query, transport, unfinished, have), None
-            route, pause = self._connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
+            retrieval, unfinished = Retrieval(self.connection, query, transport, unfinished, have), None
+            route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
             try:
                 result = await Delivery(retrieval, self._renderer, self.options, observer, time.monotonic()).run()
             except (TransferError, ImageError, NothingToShowError) as error:
@@ -112,7 +114,7 @@ class Client:
                     log.warning("%s; still trying", problem := str(error))
                 if isinstance(error, NoAnswer):
                     unfinished, pause = retrieval.assembly, pause * unheard
-                    await self._look_for_the_sender()
+                    await self.look_for_the_sender()
             else:
                 served, problem, query = True, "", retrieval.query  # with any smaller packet size
                 if result:
@@ -121,7 +123,7 @@ class Client:
             if pause:
                 await until(observer.stop, asyncio.sleep(pause))
 
-    def _query(self, want: Want, name: str) -> Query:
+    def query(self, want: Want, name: str) -> Query:
         if len(text_bytes(name)) > MAX_NAME_BYTES or "\0" in name:
             raise UsageError(f"a name can be at most {MAX_NAME_BYTES} bytes long, with no NUL")
         return Query(want, name, self.options.spec)
@@ -149,11 +151,11 @@ class Client:
             try:
                 return await attempt()
             except NoAnswer:
-                if self._connection.heard.is_set() or len(self._places) == 1:
+                if self.connection.heard.is_set() or len(self._places) == 1:
                     raise
                 await self._move_to(self._places[1:])
 
-    async def _look_for_the_sender(self) -> None:
+    async def look_for_the_sender(self) -> None:
         """After silence: its name may lead elsewhere by now, or to several addresses."""
         current = self._places[0]
         with suppress(TransferError):
@@ -174,9 +176,9 @@ class Client:
             route = Route.over(self.endpoint, remembered)
         else:
             route = Route(remembered, (options.rate or 0) / 8, header_bytes(place.address))
-        self._connection = await Connection(self.endpoint, place, options.key, route).open()
+        self.connection = await Connection(self.endpoint, place, options.key, route).open()
 
     async def _disconnect(self) -> None:
-        if (route := self._connection.route).heard_at is not None:
+        if (route := self.connection.route).heard_at is not None:
             self._routes.keep(self._places[0].address, route.remembered)
-        await self._connection.aclose()
+        await self.connection.aclose()

@@ -13,7 +13,18 @@ from dataclasses import replace
 
 from ..common.binary import varint
 from ..common.errors import FormatError, StillwireError, UsageError
-from ..common.wire.messages import REQUEST_BYTES, TRANSFER_BYTES, Code, Data, Flag, Query, Request, Status, name_digest
+from ..common.wire.messages import (
+    REQUEST_BYTES,
+    TRANSFER_BYTES,
+    Code,
+    Data,
+    Flag,
+    Query,
+    Request,
+    Status,
+    Want,
+    name_digest,
+)
 from ..common.wire.packet import Received, parse_packet
 from ..common.wire.refusals import refusal_error
 from ..common.wire.segments import Acknowledgement, Piece
@@ -81,7 +92,7 @@ class Download:
         self.unanswered_since: float | None = None
         self.duplicates = self.packet_bytes_received = 0
         self._query, self._seal_bytes, self._unless = fitted(query, seal_bytes), seal_bytes, unless
-        self._ends_at = ends_at
+        self._ends_at, self._is_live = ends_at, query.want == Want.VIDEO
         # Alone, a transfer also measures the link, from the short packets that it starts with.
         self._is_bulk = (
             among_others and bool(route.rate and route.rtt) and not (route.rate_is_rough or route.takes_turns)
@@ -116,7 +127,7 @@ class Download:
 
     @property
     def packets_received(self) -> int:
-        return len(self.arrivals.seen)
+        return self.arrivals.count
 
     @property
     def packets_sent(self) -> int:
@@ -147,7 +158,7 @@ class Download:
 
     def poll(self, now: float) -> list[bytes]:
         """The requests to send now. Call again at `due`."""
-        if self.finished or now < self.due:
+        if self.finished or now < self.due or (self.route.token and self._timer.postpones(now)):
             return []
         if self.unanswered_since is None:
             self.unanswered_since = now
@@ -165,12 +176,12 @@ class Download:
     def closing_requests(self, now: float) -> list[bytes]:
         """Twice where one may well be lost, since the sender otherwise holds the transfer for a while."""
         self.finished, arrivals = True, self.arrivals
-        self.route.note_losses(arrivals.scattered_losses, arrivals.scattered_losses + len(arrivals.seen))
+        self.route.note_losses(arrivals.scattered_losses, arrivals.scattered_losses + arrivals.count)
         if not self.route.token or self.route.takes_turns:  # there the sender stops with its turn, unasked
             return []
         done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE)
         if self._is_bulk:
-            done = done._replace(reached=arrivals.reached, lost=arrivals.lost, received=len(arrivals.seen))
+            done = done._replace(reached=arrivals.reached, lost=arrivals.lost, received=arrivals.count)
             return [done._replace(idle=now - arrivals.reached_at).to_bytes()]
         return [done.to_bytes()] * (2 if self.route.loss else 1)
 
@@ -190,7 +201,7 @@ class Download:
             start=max(settled, arrivals.reached),
             reached=arrivals.reached,
             lost=arrivals.lost - len(arrivals.in_doubt(now)),
-            received=len(arrivals.seen),
+            received=arrivals.count,
             missing=self.received.missing if self.received else 0,
             loss_hint=self._hint,
             idle=now - arrivals.reached_at,
@@ -205,9 +216,11 @@ class Download:
     def _on_piece(self, piece: Piece) -> bool:
         if (assembly := self.assembly) is None:
             raise FormatError("a segment that was not asked for")
-        if assembly.stream and piece.picture_id != assembly.picture_id and piece.sequence < self.arrivals.reached:
+        if assembly.has_begun and piece.picture_id != assembly.picture_id and piece.sequence < self.arrivals.reached:
             return False
         fresh, self.received = assembly.accept(piece), None
+        if self._is_live:
+            return fresh
         if piece.symbols:
             self.repairs.add(piece.sequence)
         self.finished = assembly.satisfied
@@ -216,6 +229,8 @@ class Download:
         return fresh
 
     def _on_data(self, data: Data) -> bool:
+        if self._is_live:
+            return not self.assembly
         packet = parse_packet(data.payload)
         if self.received and packet.identity != self.received.identity:
             if data.sequence < self.arrivals.reached:
@@ -229,19 +244,21 @@ class Download:
         return fresh
 
     def _check_progress(self, changes: int, needed: int) -> None:
-        if changes > MAX_PICTURE_CHANGES or len(self.arrivals.seen) > _MAX_SURPLUS * (needed + _SURPLUS_FLOOR):
+        if changes > MAX_PICTURE_CHANGES or self.arrivals.count > _MAX_SURPLUS * (needed + _SURPLUS_FLOOR):
             self._fail(FormatError("the sender's packets never add up to a picture"))
 
     def _note_packet(self, sequence: int, size: int, now: float) -> None:
         self._sent_unseen.clear()
+        if self._is_live:
+            self.arrivals.forget_the_old()
         opens_hole = self.arrivals.add(sequence, now)
         self._timer.on_packet(size, now + self.arrivals.reordering if opens_hole else None, now)
 
     def _on_status(self, status: Status, now: float) -> bool:
         if status.code in (Code.CODING, Code.WAITING):
             self.slow |= status.code == Code.CODING and bool(status.value)
-            if not self.arrivals.seen:
-                self._timer.on_wait(status.code == Code.WAITING, now)
+            if not self.arrivals.seen or self._is_live:  # a frame that is wholly lost must be missed soon
+                self._timer.on_wait(status.code == Code.WAITING and not self._is_live, now)
         elif status.code == Code.SENDING:
             self._on_sending(status.value, now)
         elif status.code == Code.SENT and self.assembly:  # all that it has was stored here already

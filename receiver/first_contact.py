@@ -19,7 +19,7 @@ class FirstContact:
     def __init__(self, query: Query, in_order: bool, route: Route, now: float) -> None:
         self.due = now
         self._route, self._tries, packet_size = route, 0, query.spec.packet_size
-        if query.want == Want.LISTING or query.spec.single_shot or route.heard_at is not None:
+        if query.want in (Want.LISTING, Want.VIDEO) or query.spec.single_shot or route.heard_at is not None:
             first = last = 0  # nothing would come back for the padding, or it has been tried
         elif in_order:
             first, last = _FIRST_PADDING, min(_LAST_PADDING, round(_PADDING_SECONDS * route.rate) or _LAST_PADDING)

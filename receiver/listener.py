@@ -13,7 +13,7 @@ from typing import Protocol
 
 from ..common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
 from ..common.pictures.picture import Rendered
-from ..common.wire.frame import is_intact
+from ..common.wire.frame import Kind, is_intact, kind_of
 from ..common.wire.keys import KeyMismatch, Opener, Role
 from ..common.wire.packet import Identity, Packet, Received, parse_packet
 from .output_folder import Kept
@@ -75,6 +75,7 @@ class Listener:
     ) -> None:
         self.junk = 0
         self.on_packet: Callable[[bytes], None] | None = None
+        self.on_video: Callable[[bytes, float], None] | None = None
         self.on_saved: Callable[[Incoming], None] = lambda incoming: None
         self.on_finished: Callable[[Incoming], None] = lambda incoming: None
         self.pictures: OrderedDict[Identity, Incoming] = OrderedDict()
@@ -114,7 +115,9 @@ class Listener:
 
     def receive(self, datagram: bytes, now: float) -> None:
         try:
-            packet = parse_packet(opened := self._opener.open(datagram))
+            if kind_of(opened := self._opener.open(datagram)) == Kind.VIDEO and self.on_video:
+                return self.on_video(opened, now)
+            packet = parse_packet(opened)
         except FormatError as error:
             self.junk += 1
             if isinstance(error, KeyMismatch) or (isinstance(error, VersionError) and is_intact(datagram)):

@@ -9,7 +9,7 @@ from ..common.errors import UsageError
 from ..common.links.address import Address, tuned
 from ..common.links.radio_address import Radio
 from ..common.protection.traces import planned_channel
-from ..common.spec import MIN_PACKET_SIZE, Spec
+from ..common.spec import MIN_PACKET_SIZE, VIDEO_PACKET_SIZE, Spec
 from ..common.wire.key_file import read_key
 from ..common.wire.messages import check_two_way
 from .patience import Patience
@@ -34,9 +34,18 @@ class Options:
 
     @classmethod
     def for_address(
-        cls, address: Address, *, duty_cycle: Any = None, callsign: Any = None, parity: Any = None, **given: Any
+        cls,
+        address: Address,
+        *,
+        duty_cycle: Any = None,
+        callsign: Any = None,
+        parity: Any = None,
+        video: bool = False,
+        **given: Any,
     ) -> tuple[Address, "Options"]:
         """A radio takes its own settings, and has smaller packets and no TCP."""
+        if video and not given.get("packet_size"):
+            given["packet_size"] = VIDEO_PACKET_SIZE  # so that a frame is enough packets for repair to work on
         options = cls.from_keywords(**given)
         address = tuned(address, options.rate, duty_cycle, callsign, parity)
         if not isinstance(address, Radio):

@@ -79,7 +79,8 @@ class Page:
         self.finished = True
 
         async def wanted() -> None:
-            await asyncio.wait_for(self._collected.wait(), _LINGER_SECONDS)
+            async with asyncio.timeout(_LINGER_SECONDS):
+                await self._collected.wait()
             self._used_at = time.monotonic()
             while self.has_more_to_give:
                 now = time.monotonic()
@@ -99,7 +100,7 @@ class Page:
             return NOT_FOUND
         route, now = path[len(self._root) :].split("/"), time.monotonic()
         if route == [""]:
-            return Response(self._html(), "text/html; charset=utf-8", headers=(f"Content-Security-Policy: {_POLICY}",))
+            return self.html(self.file_name)
         if route[0] == "state":
             self._opened.set()
             self._open_until = now + _BACKGROUND_TAB_SECONDS
@@ -111,9 +112,9 @@ class Page:
             self._collected.set()
         return Response(b"") if route[0] in ("closed", "used", "collected") else await self.answer(route)
 
-    def _html(self) -> bytes:
+    def html(self, file_name: str) -> Response:
         folder = files(__package__).joinpath("pages")
-        page = folder.joinpath(self.file_name).read_bytes()
+        page = folder.joinpath(file_name).read_bytes()
         for shared in ("shared.css", "shared.js"):
             page = page.replace(f"/* {shared} */".encode(), folder.joinpath(shared).read_bytes())
-        return page
+        return Response(page, "text/html; charset=utf-8", headers=(f"Content-Security-Policy: {_POLICY}",))

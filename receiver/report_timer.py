@@ -15,7 +15,7 @@ _LOSSY_PACKETS, _MOST_PACKETS = 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
 _SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
-_BULK_RTTS = 1.5
+_BULK_RTTS, _BULK_LULLS = 1.5, 2
 _OUTAGE_SECONDS = 30.0
 KEEP_ALIVE_SECONDS = 5.0
 _NOTABLE_LOSS = 0.005
@@ -30,6 +30,15 @@ class ReportTimer:
         self._pressing_at = math.inf
         self._unreported = self._pause = self._least_pause = 0.0
         self._intervals: deque[float] = deque(maxlen=8)
+
+    def postpones(self, now: float) -> bool:
+        """A lull is no news while other transfers fill the link: this one may only be waiting for its turn."""
+        busy_until = (self._route.heard_at or -math.inf) + _SILENT_PACKETS * self._route.seconds_for(self._packet_size)
+        patient_until = max(self._reported_at, self._arrived_at) + _BULK_LULLS * self._silence
+        is_lull = self._is_bulk and self._unreported < BULK_REPORT_PACKETS - 0.5 and self._pressing_at > now
+        if waits := is_lull and now < (due := min(busy_until, patient_until)):
+            self.due = due
+        return waits
 
     def on_report(self, now: float) -> None:
         """It is repeated, ever less often, until something arrives."""

@@ -18,6 +18,9 @@ class TurnTimer:
         self._has_news = False
         self._intervals: deque[float] = deque(maxlen=5)
 
+    def postpones(self, now: float) -> bool:
+        return False
+
     def on_report(self, now: float) -> None:
         self._pause = min(
             max(_BACK_OFF * self._pause, self._answer_seconds), max(_LONGEST_REPEAT, self._answer_seconds)

@@ -13,6 +13,7 @@ from ..common.pictures.picture import Rendered
 from ..common.system.runtime import cancel
 from .packet_map import Packets, packet_map, progress
 from .page import Page, json_response, picture_response
+from .player import Screen
 from .zooms import Zoomer, Zooms
 
 _MAX_TIMELINES, _MAX_FRAMES, _MAX_SAMPLES, _MAX_SIDE = 24, 40, 400, 2048
@@ -87,6 +88,7 @@ class Viewer(Page):
 
     def __init__(self) -> None:
         super().__init__()
+        self.screen: Screen | None = None  # a listener may be sent video too
         self._timelines: deque[Timeline] = deque(maxlen=_MAX_TIMELINES)
         self._zooms = Zooms(lambda number: next((t.zoomer for t in self._timelines if str(t.number) == number), None))
 
@@ -123,8 +125,16 @@ class Viewer(Page):
         match route:
             case ["state"]:
                 return json_response(
-                    {"finished": self.finished, "pictures": [each.state() for each in self._timelines]}
+                    {
+                        "finished": self.finished,
+                        "video": bool(self.screen),
+                        "pictures": [each.state() for each in self._timelines],
+                    }
                 )
             case ["frame", number] if number.isdecimal():
                 return next((t.frames[int(number)] for t in self._timelines if int(number) in t.frames), NOT_FOUND)
+            case ["player"]:
+                return self.html("player.html")
+            case ["video" | "state", *_] if self.screen:
+                return await self.screen.answer(route)
         return self._zooms.answer(route)

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 from ..common.errors import ImageError, StillwireError, UsageError, reason
 from ..common.system.runtime import from_any_thread
-from .catalog import Frame
 from .folder_index import FolderIndex, likely_arrival
-from .library import FileVersion, Library
+from .library import FileVersion, Frame, Library
 
 _RETRY_SECONDS = 0.2
 _FORGET_ABOVE = 1024

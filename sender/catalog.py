@@ -10,20 +10,20 @@ from dataclasses import dataclass, field, replace
 
 from PIL import Image
 
-from ..common.errors import ImageError, NotFoundError, StillwireError
+from ..common.errors import NotFoundError, StillwireError
 from ..common.pictures.image_in import Policy
 from ..common.pictures.picture import short_name
-from ..common.pictures.sources import Held
 from ..common.system.runtime import cancel
 from ..common.wire.listing import Entry
 from ..common.wire.messages import Code, Flag, Query, Request, Want, name_digest
 from .admission import Usage, busy
 from .cache import Cache
 from .jobs import CodingOrder, Pool, StillBeingWritten, code_entries, code_file, code_frame
-from .library import FileVersion, Library
+from .library import FileVersion, Frame, Library
 from .newest import Newest
-from .prepared import Demand, Pending, Prepared, Refusal, parse_query
+from .prepared import Demand, Pending, Prepared, Refusal, parse_query, refusal_for
 from .settings import Settings
+from .video import VideoStreams
 
 log = logging.getLogger("stillwire.sender")
 
@@ -31,17 +31,6 @@ _SETTLE_PATIENCE, _SETTLE_POLL = 12.0, 0.05
 _SLOW_FILE_BYTES, _SLOW_COMPACT_FILE_BYTES, _SLOW_FRAME_PIXELS = 1_500_000, 250_000, 2_000_000
 _COMPACT_SUFFIXES = (".jpg", ".jpeg", ".mpo", ".heic", ".heif", ".avif", ".webp")
 _UNVALIDATED = "unvalidated"
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """A picture that a program published."""
-
-    name: str
-    image: Held = field(repr=False)
-    published: float = field(default_factory=time.time)
-    arrived: float = field(default_factory=time.monotonic)
-    version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
 
 
 @dataclass(eq=False)
@@ -71,10 +60,12 @@ class Catalog:
         )
         self._usage = Usage()
         self._pool = Pool(code_file.__module__)
+        self.video = VideoStreams(library, settings, envelope_bytes)
         self._newest = library and Newest(library, on_change)
 
     async def close(self) -> None:
         await cancel(*(job.task for job in self.jobs.values()))
+        await self.video.close()
         if self._newest:
             await asyncio.to_thread(self._newest.close)
         self._pool.close()
@@ -98,14 +89,14 @@ class Catalog:
             parsed = parse_query(demand.query)
         except StillwireError as error:
             return Refusal(Code.BAD_REQUEST, str(error))
-        if parsed.want == Want.NEWEST and self._newest and parsed.name not in self._frames:
+        if parsed.want in (Want.NEWEST, Want.VIDEO) and self._newest and parsed.name not in self._frames:
             self._newest.watch()
         prepared = self._begun(demand, request)
         subject = None if prepared else self._lookup(parsed)
         if prepared := prepared or (self.cache.get(demand, _key(subject)) if subject else None):
             self.counts["cache_hits"] += not (request.flags & Flag.UNLESS and request.picture_id == prepared.picture_id)
             return prepared
-        key, limits = (demand, _key(subject)), self._settings
+        key, limits = (demand, request.transfer if parsed.want == Want.VIDEO else _key(subject)), self._settings
         if key not in self.jobs:
             if refusal := self._usage.refusal(client, 1, limits.max_client_jobs, limits.max_jobs, "coding jobs"):
                 return refusal
@@ -119,7 +110,7 @@ class Catalog:
 
     def _lookup(self, query: Query) -> Frame | FileVersion | None:
         """What a query names, where that takes no search."""
-        if query.want == Want.LISTING:
+        if query.want in (Want.LISTING, Want.VIDEO):
             return None
         return self._frames.get(query.name) or (self._library.version(query.name) if self._library else None)
 
@@ -127,13 +118,13 @@ class Catalog:
         outcome: Prepared | Refusal
         try:
             async with asyncio.timeout(self._settings.max_coding_time):
-                outcome = await self._produce(key[0], query)
+                outcome = await (
+                    self._video(query, client) if query.want == Want.VIDEO else self._produce(key[0], query)
+                )
         except TimeoutError:
             outcome = busy(f"coding passed its limit of {self._settings.max_coding_time:g} s")
         except StillwireError as error:
-            codes = {NotFoundError: Code.NOT_FOUND, ImageError: Code.BAD_PICTURE}
-            code = next((code for kind, code in codes.items() if isinstance(error, kind)), Code.BAD_REQUEST)
-            outcome = Refusal(code, str(error))
+            outcome = refusal_for(error)
         except Exception:
             log.exception("coding %r failed", query.name)
             outcome = Refusal(Code.BAD_PICTURE, "the sender failed to code this picture")
@@ -143,6 +134,14 @@ class Catalog:
         if self.on_done:
             self.on_done(job, outcome)
         return outcome
+
+    async def _video(self, query: Query, client: str) -> Prepared:
+        newest = replace(query, want=Want.NEWEST)
+
+        async def find() -> Frame | FileVersion | None:
+            return self._lookup(newest) or await self._search(newest)
+
+        return await self.video.open(query, client, find)
 
     async def _produce(self, demand: Demand, query: Query) -> Prepared | Refusal:
         policy = Policy(self._settings.max_pixels, self._settings.keep_metadata, self._settings.allow_originals)

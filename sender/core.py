@@ -19,8 +19,9 @@ from ..common.system.datagrams import Peer
 from ..common.wire.keys import Role, Sealer
 from ..common.wire.messages import Code, Flag, Message, Notice, Request, Status
 from ..common.wire.offer import Offer
-from .admission import Admission
+from .admission import Admission, busy
 from .first_flights import FirstFlights
+from .live import Live
 from .pacer import Pacer
 from .prepared import Demand, Pending, Prepared, Refusal, Source, packet_size_of
 from .request_reader import RequestReader
@@ -55,6 +56,7 @@ class SenderCore:
         self.admission = Admission(settings)
         self.reader = RequestReader(key, self.counts, Role.CLIENT if role is Role.SENDER else Role.SENDER)
         self.on_other: Callable[[Message, int, Peer, float], bool] = self._refuse_offers  # whether it was of use
+        self.on_due_changed: Callable[[], None] = lambda: None  # `poll` should be called, though nothing came
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
         self._sealer = Sealer(key, role)
@@ -147,7 +149,8 @@ class SenderCore:
             return
         client = self.admission.client_of(peer.address)
         done = request.flags & Flag.DONE
-        if transfer and (done or transfer.client != client or transfer.demand != Demand.of(request)):
+        is_stale = transfer and transfer.feed and transfer.feed.is_stale(now)
+        if transfer and (done or is_stale or transfer.client != client or transfer.demand != Demand.of(request)):
             self.counts["transfers_finished"] += bool(done)
             if done and request.reached:  # of a transfer of a packet or two, this is the only report
                 self._take_report(transfer, request, now)
@@ -211,6 +214,8 @@ class SenderCore:
         elif isinstance(outcome, Prepared):
             if request.flags & Flag.UNLESS and request.picture_id == outcome.picture_id:
                 outcome = _UNCHANGED
+            elif isinstance(outcome, Live):
+                outcome = self._start_feed(transfer, outcome, now) or outcome
             elif not outcome.packets and not outcome.stream:
                 outcome = Refusal(Code.BAD_REQUEST, "a picture wholly for TCP was asked for over UDP")
             else:
@@ -229,6 +234,25 @@ class SenderCore:
         if not was_idle or transfer not in self._idle_followers:
             self._serve(transfer, now, stalled=False)
 
+    def _start_feed(self, transfer: Transfer, live: Live, now: float) -> Refusal | None:
+        if not isinstance(pacer := self._pacers[transfer.client], Pacer):
+            return Refusal(Code.BAD_REQUEST, "live video works over UDP only")
+        if refusal := self.admission.hold(transfer.client, live):
+            return refusal
+        if refusal := live.feed.start(live.feed):
+            self.admission.release(transfer.client, live)
+            return refusal
+        live.feed.link, live.feed.wake = partial(pacer.link_state, transfer), partial(self._on_feed, transfer)
+        live.feed.on_report(transfer.latest, now)
+        return None
+
+    def _on_feed(self, transfer: Transfer, failure: Refusal | None, now: float) -> None:
+        if failure:
+            self._settle(transfer, failure, now)
+        else:
+            self._serve(transfer, now, stalled=False)
+        self.on_due_changed()
+
     def _serve(self, transfer: Transfer, now: float, stalled: bool) -> None:
         outcome, request, peer = transfer.outcome, transfer.latest, transfer.peer
         if transfer in self._idle_followers:
@@ -243,6 +267,8 @@ class SenderCore:
             self._pump(pacer, now)
             if transfer.supply.exhausted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
+            elif stalled and transfer.feed and not transfer.feed.supply.unconfirmed:
+                self._reply(request, peer, Code.WAITING)
             elif stalled and transfer.is_quiet and not pacer.marks_turns and transfer.is_worth_marking:
                 self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
 
@@ -266,7 +292,10 @@ class SenderCore:
         for transfer in list(self.transfers.values()):
             pacer = self._pacers[transfer.client]
             silence, allowed = now - transfer.heard_at, pacer.silence_allowed(transfer)
-            if silence > max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS)):
+            if transfer.feed and self.admission.draining:  # it would never end by itself
+                self._refuse(transfer.latest, transfer.peer, busy("it is shutting down"))
+                self._drop(transfer)
+            elif silence > max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS)):
                 self.counts["transfers_abandoned"] += 1
                 self._drop(transfer)
             elif transfer.flight and silence > allowed:
@@ -274,6 +303,8 @@ class SenderCore:
                 transfer.write_off(pacer.controller, now)
 
     def _release(self, transfer: Transfer) -> None:
+        if transfer.feed:
+            transfer.feed.stop()
         if isinstance(transfer.outcome, Prepared):
             self.admission.release(transfer.client, transfer.outcome)
         elif isinstance(transfer.outcome, Pending):

@@ -10,7 +10,7 @@ class CoreTimer:
     def __init__(self, core: SenderCore) -> None:
         self._core, self._loop = core, asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        self._due, self._closed = 0.0, False
+        self._due, self._closed, core.on_due_changed = 0.0, False, self.poll
 
     def poll(self) -> None:
         due = None if self._closed else self._core.poll(time.monotonic())

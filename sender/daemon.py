@@ -111,6 +111,7 @@ class Daemon:
         self._poll()
 
     def _on_change(self) -> None:
+        self.catalog.video.changed.fire()
         self.core.notice_change(time.monotonic())
         self._poll()
 

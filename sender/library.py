@@ -4,15 +4,19 @@ import difflib
 import os
 import posixpath
 import stat
+import time
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from ..common.errors import ImageError, NotFoundError, StillwireError, printable, reason
 from ..common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture, unsupported_name
+from ..common.pictures.sources import Held
 from ..common.system.reading import Writer, change_time_ns, open_inside, writer_of
+from ..common.video.clips import is_camera
 from ..common.wire.listing import Entry
 from ..common.wire.messages import name_digest
 
@@ -44,6 +48,17 @@ class FileVersion(NamedTuple):
         return self.name.endswith(_UNFINISHED_SUFFIXES)
 
 
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A picture that a program published."""
+
+    name: str
+    image: Held = field(repr=False)
+    published: float = field(default_factory=time.time)
+    arrived: float = field(default_factory=time.monotonic)
+    version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
+
+
 def _composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
@@ -57,7 +72,7 @@ def _spellings(name: str) -> list[str]:
 class Library:
     """`version` is quick. The other methods walk the folder, and belong in a thread."""
 
-    is_watchable = True
+    is_watchable, only_name, camera = True, "", ""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.root = os.path.realpath(folder)
@@ -176,23 +191,23 @@ class Library:
 
 
 class SingleFile(Library):
-    """One file, and nothing beside it."""
+    """One file or camera, and nothing beside it."""
 
     is_watchable = False
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._name, (self.root, self._path) = os.path.basename(path), os.path.split(os.path.realpath(path))
-        self._sniffed = {}
+        self.only_name, (self.root, self._path) = os.path.basename(path), os.path.split(os.path.realpath(path))
+        self._sniffed, self.camera = {}, os.fspath(path) if is_camera(path) else ""
 
     def walk(self, folder: str) -> Iterator[FileVersion]:
-        return filter(None, [self.version(self._name)])
+        return filter(None, [self.version(self.only_name)])
 
     def _resolve(self, name: str) -> str | None:
-        return self._path if name == self._name else None
+        return self._path if name == self.only_name else None
 
 
 def open_library(path: str | os.PathLike[str]) -> Library:
-    return SingleFile(path) if os.path.isfile(path) else Library(path)
+    return SingleFile(path) if os.path.isfile(path) or is_camera(path) else Library(path)
 
 
 def named_pictures(paths: list[Path]) -> list[tuple[Path, str]]:

@@ -39,7 +39,8 @@ class _DaemonCollector(Collector):
         for name, text, value in (
             ("transfers", "Transfers running", daemon.core.admission.transfers.overall),
             ("connections", "TCP connections open", daemon.tcp.connections.overall),
-            ("jobs", "CodedPicture jobs running or queued", len(daemon.catalog.jobs)),
+            ("jobs", "Coding jobs running or queued", len(daemon.catalog.jobs)),
+            ("videos", "Live video streams", daemon.catalog.video.streams.overall),
             ("cache_bytes", "Bytes in the cache", daemon.catalog.cache.size),
         ):
             yield GaugeMetricFamily(f"stillwire_{name}", text, value)

@@ -87,7 +87,8 @@ class Offers:
                 await self._check_silence(time.monotonic())
                 due = self._offer_again(time.monotonic())
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._wake.wait(), due and max(0.01, due - time.monotonic()))
+                    async with asyncio.timeout(due and max(0.01, due - time.monotonic())):
+                        await self._wake.wait()
         finally:
             self._timer.close()
             if self._link:

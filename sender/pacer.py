@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from ..common.links.udp import BURST_PACKETS
 from ..common.wire.overlap import BULK_REPORT_PACKETS
 from .congestion import BURST_INTERVAL, CongestionController
+from .live import LinkState
 from .settings import Settings
 from .transfer import Transfer
 
 _TIMER_SLACK = 0.002  # timers are this coarse, so so much lateness is made up for
 _BURST_PAUSE = 0.0005  # however late a timer was, this follows a full burst
+_PIECE_HEADER_BYTES = 40  # with what a frame's last, short packet wastes
 _LEAST_BURST = 2  # the spacing of a pair tells the client the link's rate
 _LONGEST_PAIRED_SECONDS = 2.0  # for a held packet: beyond it, the pause after a pair would look like an outage
 
@@ -59,6 +61,19 @@ class Pacer:
         if transfer in self._queued:
             self._queued.remove(transfer)
             self._turns.remove(transfer)
+
+    def link_state(self, transfer: Transfer) -> LinkState:
+        """One transfer's share of it."""
+        controller = self.controller
+        sustained = controller.congestion_window / controller.rtt.smoothed if controller.rounds else math.inf
+        rate = min(controller.link_rate, sustained, self._most_rate) if not self._fixed else self._rate
+        rate = (rate or self._most_rate) / self.transfers
+        return LinkState(
+            rate if rate < math.inf else 0.0,
+            controller.rtt.minimum,
+            transfer.flight[0].sent_at if transfer.flight else math.inf,
+            1 - (transfer.overhead + _PIECE_HEADER_BYTES) / transfer.packet_bytes,
+        )
 
     def silence_allowed(self, transfer: Transfer) -> float:
         """A client that gets few packets makes few reports."""

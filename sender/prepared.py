@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
-from ..common.errors import StillwireError
+from ..common.errors import ImageError, NotFoundError, StillwireError
 from ..common.spans import Spans
 from ..common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
-from ..common.wire.messages import Code, Flag, Query, Request
+from ..common.wire.messages import Code, Flag, Query, Request, Want
 from ..common.wire.overlap import preview_end
 from ..common.wire.packet import CodedPicture
 from ..common.wire.segments import StreamInfo
@@ -40,6 +40,8 @@ def _for_any_transport(query: bytes) -> bytes:
     try:
         parsed = parse_query(query)
     except StillwireError:
+        return query
+    if parsed.want == Want.VIDEO:
         return query
     return replace(parsed, spec=replace(parsed.spec, packet_size=DEFAULT_PACKET_SIZE, tcp_share=0.0)).to_bytes()
 
@@ -113,6 +115,13 @@ class Prepared:
 class Refusal(NamedTuple):
     code: Code
     text: str
+
+
+def refusal_for(error: StillwireError) -> Refusal:
+    codes = {NotFoundError: Code.NOT_FOUND, ImageError: Code.BAD_PICTURE}
+    return Refusal(
+        next((code for kind, code in codes.items() if isinstance(error, kind)), Code.BAD_REQUEST), str(error)
+    )
 
 
 @dataclass(eq=False)

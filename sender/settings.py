@@ -51,6 +51,8 @@ class Settings:
     max_jobs: int = _setting(128, units.whole, "pictures and listings being coded or waiting to be")
     max_client_jobs: int = _setting(64, units.whole, "the same for one client")
     max_coding_time: float = _setting(300.0, units.seconds, "seconds that one job may wait and run")
+    max_videos: int = _setting(8, units.whole, "live video streams, each with an encoder of its own")
+    max_client_videos: int = _setting(4, units.whole, "the same for one client")
     max_connections: int = _setting(512, units.whole, "TCP connections")
     max_client_connections: int = _setting(128, units.whole, "the same for one client")
     inbox_max_bytes: int = _setting(64 << 20, units.byte_count, "bytes in one coded picture that is pushed")

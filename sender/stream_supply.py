@@ -18,7 +18,7 @@ from ..common import spans
 from ..common.protection.window_code import BLOCK_SYMBOLS, repair_symbol
 from ..common.spans import Spans
 from ..common.wire.messages import Flag, Request
-from ..common.wire.segments import SEGMENT_OVERHEAD, Piece
+from ..common.wire.segments import SEGMENT_OVERHEAD, Piece, symbol_bytes
 from .loss_estimate import LossEstimate
 from .prepared import Prepared
 from .supply import Turn
@@ -47,7 +47,7 @@ class _Sent(NamedTuple):
 class StreamSupply:
     def __init__(self, prepared: Prepared, datagram_bytes: int, report: Request, loss: LossEstimate) -> None:
         self._prepared, self._length = prepared, len(prepared.stream)
-        self._width = min((datagram_bytes - SEGMENT_OVERHEAD) // 2, -(-self._length // 2)) * 2
+        self._width = self._symbol_bytes(datagram_bytes)
         self._block_bytes = BLOCK_SYMBOLS * self._width
         self._flight: deque[_Sent] = deque()
         self._repairs: deque[_Sent] = deque()
@@ -108,13 +108,15 @@ class StreamSupply:
             return None
         share_of_rtt = self._width / turn.rate / turn.rtt
         least_chance = _TAIL_THRIFT * math.sqrt(share_of_rtt) * (1 + _SHARE_THRIFT * self._width / self._length)
+        return self._likely_short(least_chance, bool(self._report.loss_hint))
+
+    def _likely_short(self, least_chance: float, thrifty: bool) -> int | None:
+        """The earliest block that is so likely to need another repair symbol."""
         while self._unsure_blocks:
             block = self._unsure_blocks[-1]
             packets = self._packets_in[block]
             surplus = self._spare_in[block] - self._loss.rate * packets
-            capped = (
-                self._report.loss_hint and surplus > _SURPLUS_FLOOR + _MAX_SURPLUS * (1 - self._loss.rate) * packets
-            )
+            capped = thrifty and surplus > _SURPLUS_FLOOR + _MAX_SURPLUS * (1 - self._loss.rate) * packets
             if not capped and self._window(block) and self._chance_of_need(block) > least_chance:
                 return block
             self._unsure_blocks.pop()
@@ -153,8 +155,10 @@ class StreamSupply:
         self._sent_until = max(self._sent_until, end)
         return self._piece(turn, start, self._prepared.stream[start:end])
 
-    @staticmethod
-    def _segment_bytes(offset: int, rate: float) -> float:
+    def _symbol_bytes(self, datagram_bytes: int) -> int:
+        return min(symbol_bytes(datagram_bytes), -(-self._length // 2) * 2)
+
+    def _segment_bytes(self, offset: int, rate: float) -> float:
         size = max(_SHORTEST_SEGMENT, _SEGMENT_SHARE * offset, _QUICK_SECONDS * rate)
         return min(size, max(_LONGEST_FLOOR, _LONGEST_SECONDS * rate)) if rate else size
 

@@ -13,6 +13,7 @@ from ..common.wire.segments import Piece, StreamInfo
 from .admission import Usage
 from .catalog import Catalog, Job
 from .core import SenderCore
+from .live import Live
 from .prepared import Demand, Prepared, Refusal
 from .settings import Settings
 
@@ -80,6 +81,8 @@ class TcpService:
                 outcome = await self._obtain(request, client, send)
                 if isinstance(outcome, Refusal):
                     refusal = outcome
+                elif isinstance(outcome, Live):
+                    refusal = Refusal(Code.BAD_REQUEST, "live video works over UDP only")
                 elif not (refusal := admission.hold(client, outcome)):
                     try:
                         await self._stream(request, outcome, writer, client, send)

@@ -9,6 +9,7 @@ from ..common.links.udp import header_bytes
 from ..common.system.datagrams import Peer
 from ..common.wire.messages import Code, Flag, Request, Status
 from .congestion import Acked, CongestionController
+from .live import Feed, Live
 from .loss_estimate import LossEstimate
 from .prepared import Demand, Pending, Prepared, Refusal, packet_size_of
 from .stream_supply import StreamSupply
@@ -62,6 +63,10 @@ class Transfer:
         return self.latest.idle > _QUIET_PACKETS * self.latest.gap
 
     @property
+    def feed(self) -> Feed | None:
+        return self.outcome.feed if isinstance(self.outcome, Live) else None
+
+    @property
     def is_bulk(self) -> bool:
         return bool(self.latest.flags & Flag.BULK)
 
@@ -108,11 +113,12 @@ class Transfer:
         self.outcome = outcome
         if isinstance(outcome, Prepared) and outcome.picture_id != self._supplied_id:
             self._supplied_id = outcome.picture_id
-            self.supply = (
-                StreamSupply(outcome, self.message_bytes, self.latest, self._loss())
-                if outcome.stream
-                else PacketSupply(outcome, self.latest, self._loss())
-            )
+            if isinstance(outcome, Live):
+                self.supply = outcome.new_supply(self.message_bytes, self.latest, self._loss())
+            elif outcome.stream:
+                self.supply = StreamSupply(outcome, self.message_bytes, self.latest, self._loss())
+            else:
+                self.supply = PacketSupply(outcome, self.latest, self._loss())
 
     def note_request(self, request: Request, now: float) -> None:
         self.latest, self.heard_at, self._untimed = request, now, not request.received
@@ -123,6 +129,8 @@ class Transfer:
         """Take in a report. Whether it shows that something arrived."""
         previous = self.latest
         self.note_request(request, now)
+        if self.feed:
+            self.feed.on_report(request, now)
         self.next_sequence = max(self.next_sequence, request.start, request.reached)
         if acked := self._remove_below(request.reached):
             last, self._expiries = acked[-1], 0
@@ -183,7 +191,8 @@ class Transfer:
         On a link not yet measured they may only be slow. Then a status, sent behind them, settles it.
         """
         measured = controller.rtt.measured and self.latest.gap and (self.latest.received > 1 or self.is_bulk)
-        if self._takes_turns:  # a report may have waited for the channel, so its silence says nothing
+        # On a radio a report may have waited for the channel. Video must never fill a queue that has only slowed.
+        if self._takes_turns or self.feed:
             return 0
         if not self.is_quiet or not (measured or self.latest.acknowledgement is None):
             return 0

@@ -15,7 +15,7 @@ PARTS = ("common", "sender", "receiver", "echo_probe")
 
 
 # Each may import only those before it. "" stands for the loose files of common/.
-COMMON = ("", "system", "pictures", "j2k", "protection", "wire", "framing", "links", "schemes")
+COMMON = ("", "system", "pictures", "j2k", "protection", "wire", "framing", "links", "schemes", "video")
 UNIX_ONLY = {"fcntl", "resource", "termios", "pty", "pwd", "uvloop", "ctypes"}
 
 

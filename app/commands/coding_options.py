@@ -6,7 +6,7 @@ from typing import Any
 from stillwire.commands.terminal import typed
 from stillwire.common import units
 from stillwire.common.region import parse_region
-from stillwire.common.spec import SCHEME_OPTIONS, parse_scheme
+from stillwire.common.spec import ORB_DCT, SCHEME_OPTIONS, parse_scheme
 
 _PLAIN = ("bpp", "size", "lossless", "max_side", "region", "packet_size", "loss", "burst", "channel")
 
@@ -40,7 +40,7 @@ def add_coding_options(parser: argparse.ArgumentParser) -> None:
         type=typed(parse_scheme),
         default={},
         metavar="NAME[:OPTION=VALUE,...]",
-        help=f"{', '.join(SCHEME_OPTIONS)} (default layered)",
+        help=f"{', '.join(SCHEME_OPTIONS)} (default layered); for video, {ORB_DCT}",
     )
     group.add_argument("--loss", type=typed(units.fraction), metavar="P", help="loss to plan for (default 10%%)")
     group.add_argument(

@@ -8,6 +8,7 @@ import pywt.data
 from PIL import Image
 
 from stillwire._sender import Sender
+from stillwire.commands.demo_video import demo_video
 from stillwire.commands.inputs import picture_source
 from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import Progress, open_page
@@ -50,13 +51,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the link's speed (default: about 2 s a picture)",
     )
     parser.add_argument("--seed", type=typed(units.whole), default=1, metavar="N", help="for the losses")
+    parser.add_argument("--video", action="store_true", help="live video in place of a picture (default rate 256kbit)")
     parser.add_argument("--no-view", action="store_true", help="do not open a browser")
-    parser.add_argument("-o", "--output", metavar="FILE", help="default: stillwire-demo.png")
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: stillwire-demo.png, or .webm")
 
 
 def run(args: argparse.Namespace) -> int:
     if args.loss > _MAX_LOSS or args.rtt > _MAX_RTT:
         raise UsageError(f"the demo takes up to {_MAX_LOSS:.0%} loss and a round trip of {_MAX_RTT:g} s")
+    if args.video:
+        return runtime.run(demo_video(args, Channel(args.loss, _BURST)))
     picture = image_in.load(picture_source(args.image) if args.image else pywt.data.camera(), Spec(max_side=_MAX_SIDE))
     if args.output == "-":
         raise UsageError("the demo prints its table to standard output, so give -o a file")

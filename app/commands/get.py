@@ -13,6 +13,7 @@ from stillwire.commands.coding_options import (
 )
 from stillwire.commands.fetch_report import report_failure, report_result
 from stillwire.commands.get_folder import mirror_folder
+from stillwire.commands.get_video import get_video
 from stillwire.commands.inputs import STANDARD
 from stillwire.commands.outputs import Destination, recorder
 from stillwire.commands.progress import Progress, linger, open_page
@@ -32,6 +33,7 @@ from stillwire.common import units
 from stillwire.common.errors import NotFoundError, StillwireError, UsageError
 from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
+from stillwire.common.spec import ORB_DCT
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client import Client
@@ -71,6 +73,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_timeout_option(parser)
     parser.add_argument("--follow", action="store_true", help="keep fetching the newest picture of a folder")
+    parser.add_argument("--video", action="store_true", help="follow as live video; -o FILE.webm or .mkv records it")
     parser.add_argument("--view", action="store_true", help="watch in a browser")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     parser.add_argument("--record", metavar="FILE", help="append the packets to a packet file")
@@ -114,7 +117,12 @@ def run(args: argparse.Namespace) -> int:
         "original",
     )
     given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
-    targets = [_Target(*Options.for_address(address, **given), *rest) for address, *rest in args.targets]
+    video = args.video or given.get("scheme") == ORB_DCT
+    targets = [_Target(*Options.for_address(address, video=video, **given), *rest) for address, *rest in args.targets]
+    if video:
+        if len(targets) > 1 or args.record:
+            raise UsageError("--video takes one source, and records with -o FILE.webm, not --record")
+        return runtime.run(get_video(args, *targets[0][:3]))
     if args.follow and args.original:
         raise UsageError("to keep originals, run 'get FOLDER/ --original' from time to time, and not --follow")
     if args.follow and len(targets) > 1:

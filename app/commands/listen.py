@@ -2,7 +2,10 @@ import argparse
 import asyncio
 import time
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
+
+from PIL import Image
 
 from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import recorder
@@ -21,6 +24,8 @@ from stillwire.common.wire.key_file import read_key
 from stillwire.receiver.listener import Incoming, Listener
 from stillwire.receiver.output_folder import OutputFolder
 from stillwire.receiver.packet_store import PacketStore
+from stillwire.receiver.player import Sample, Screen
+from stillwire.receiver.video_listener import VideoListener, VideoStream
 from stillwire.receiver.viewer import Viewer
 
 
@@ -46,6 +51,19 @@ def run(args: argparse.Namespace) -> int:
     make_folder(args.output)
     runtime.run(_listen(args, key))
     return COMPLETE
+
+
+def _on_video_frame(args: argparse.Namespace, viewer: Viewer | None, stream: VideoStream, image: Image.Image) -> None:
+    if stream.frames == 1 and args.json:
+        counts = {"packets_received": stream.received, "packets_needed": stream.sent}
+        report_json({"name": stream.name, "path": str(stream.path), "complete": False, **counts, "notes": ["video"]})
+    elif stream.frames == 1:
+        report(f"{printable(str(stream.path))}: video")
+    if viewer:
+        if stream.frames == 1 or not viewer.screen:
+            viewer.screen = Screen(stream.name)
+        if viewer.screen.name == stream.name:
+            viewer.screen.show(image, Sample(time.monotonic(), None, stream.sent, stream.received, stream.size))
 
 
 async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
@@ -83,6 +101,8 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
         say(f"listening on {address}")
         if args.duration is not None:
             asyncio.get_running_loop().call_later(args.duration, stop.set)
-        await listener.run(stop)
+        videos = VideoListener(args.output, not args.no_restore)
+        listener.on_video, videos.on_frame = videos.receive, partial(_on_video_frame, args, viewer)
+        await runtime.together(listener.run(stop), videos.run(stop))
     if listener.junk:
         say(f"dropped {listener.junk} junk datagrams")

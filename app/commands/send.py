@@ -17,12 +17,14 @@ from stillwire.common.links.address import parse_address, tuned
 from stillwire.common.links.radio_address import Radio
 from stillwire.common.pictures.image_in import Policy
 from stillwire.common.protection.traces import one_shot_spec
-from stillwire.common.spec import RADIO_PACKET_SIZE, Spec
+from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, VIDEO_PACKET_SIZE, Spec
 from stillwire.common.system import runtime
+from stillwire.common.video.clips import is_camera, is_clip
 from stillwire.common.wire.key_file import read_key
 from stillwire.sender.backlog import Backlog
 from stillwire.sender.broadcast import Broadcast
 from stillwire.sender.transmitter import Transmitter
+from stillwire.sender.video_broadcast import VideoBroadcast
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +57,12 @@ def run(args: argparse.Namespace) -> int:
         coding["packet_size"] = args.packet_size or RADIO_PACKET_SIZE
         if args.interface or args.ttl is not None:
             raise UsageError("--interface and --ttl are for IP networks, not a radio")
+    if is_video := coding.get("scheme") == ORB_DCT:
+        coding["packet_size"] = coding["packet_size"] or VIDEO_PACKET_SIZE
+        if len(args.paths) > 1:
+            raise UsageError("video comes from one file, camera or folder")
+    elif any(is_clip(path) or is_camera(path) for path in args.paths):
+        raise UsageError(f"video over a one-way link needs --scheme {ORB_DCT}")
     spec = one_shot_spec(packets=args.packets, slow_link=True, **coding)
     if args.ttl is not None and args.ttl > 255:
         raise UsageError("--ttl must be 255 or less")
@@ -62,7 +70,17 @@ def run(args: argparse.Namespace) -> int:
         to, args.rate, read_key(args.key_file), args.interface, args.ttl, args.watch or args.repeat
     )
     transmitter.on_message = say
-    return runtime.run(_send(args, transmitter, spec))
+    return runtime.run((_send_video if is_video else _send)(args, transmitter, spec))
+
+
+async def _send_video(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
+    rate = args.rate * (args.duty_cycle or 1)
+    stop, broadcast = runtime.stop_event(), VideoBroadcast(args.paths[0], transmitter, spec, rate, args.repeat)
+    broadcast.on_message = say
+    async with aclosing(transmitter):
+        await runtime.until(stop, broadcast.run(), args.duration)
+    report(f"{printable(str(args.paths[0]))}: {broadcast.frames} frames")
+    return FAILED if transmitter.is_down or not broadcast.frames else COMPLETE
 
 
 async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:

@@ -1,10 +1,14 @@
 import argparse
 import csv
 import io
+from collections.abc import Iterator
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from PIL import Image
+
+from stillwire.clip_simulator import Shots, code_clip, read_clip, simulate_clip
 from stillwire.commands.inputs import picture_source
 from stillwire.commands.radio_options import add_parity_option
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, typed, warn
@@ -12,19 +16,30 @@ from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
 from stillwire.common.framing.framing import Framing
 from stillwire.common.pictures import image_in
+from stillwire.common.pictures.picture import Picture
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import read_recording
 from stillwire.common.quiet import ignoring_warnings
 from stillwire.common.schemes.registry import code, shot_packets
-from stillwire.common.spec import DEFAULT_PACKET_SIZE, MAX_LOSS, SCHEME_OPTIONS, Spec, parse_scheme
+from stillwire.common.spec import (
+    DEFAULT_PACKET_SIZE,
+    MAX_LOSS,
+    ORB_DCT,
+    SCHEME_OPTIONS,
+    VIDEO_PACKET_SIZE,
+    Spec,
+    parse_scheme,
+)
 from stillwire.common.system.files import atomic, check_writable
 from stillwire.common.text import csv_cell
+from stillwire.common.video.clips import is_clip
 from stillwire.sender.library import named_pictures
 from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
-from stillwire.simulator import BitErrors, Impairment, RandomLoss, Trace, simulate
+from stillwire.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace, simulate
 
 _DEFAULT_LOSSES, _DEFAULT_PACKETS, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 40, 24
+_CLIP_BPP = 0.5
 
 
 def _shares(text: str) -> list[float]:
@@ -36,7 +51,7 @@ def _schemes(text: str) -> list[str]:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE|DIR")
+    parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE|CLIP|DIR")
     parser.add_argument(
         "--scheme",
         action="extend",
@@ -48,9 +63,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--packets",
         type=typed(units.whole),
         metavar="N",
-        help=f"for each picture (default {_DEFAULT_PACKETS})",
+        help=f"for each picture or frame (default, for a picture, {_DEFAULT_PACKETS})",
     )
-    parser.add_argument("--packet-size", type=typed(units.byte_count), default=DEFAULT_PACKET_SIZE, metavar="N")
+    parser.add_argument(
+        "--packet-size", type=typed(units.byte_count), metavar="N", help="default 1200, and for clips 600"
+    )
+    parser.add_argument("--frames", type=typed(units.whole), default=60, metavar="N", help="of each clip (default 60)")
     parser.add_argument("--max-side", type=typed(units.whole), metavar="PX", help="shrink the pictures to this first")
     parser.add_argument(
         "--bpp",
@@ -101,70 +119,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    schemes = {text: parse_scheme(text) for text in args.scheme or SCHEME_OPTIONS}
     paths = [path for path, _ in named_pictures(args.images)]
-    _check(args, schemes, paths)
-    impairments = _impairments(args)
-    rows, cells, status = list[Row](), list[Cell](), COMPLETE
-    widths = [
-        max(len(text) for text in texts)
-        for texts in (
-            [p.name for p in paths] + ["image"],
-            [*schemes, "scheme"],
-            [d.label for d in impairments] + ["channel"],
-        )
-    ]
+    schemes = {path: {text: parse_scheme(text) for text in args.scheme or _usual_schemes(path)} for path in paths}
+    labels = {text: options for each in schemes.values() for text, options in each.items()}
+    _check(args, labels, paths)
+    impairments, rows, cells, status = _impairments(args), list[Row](), list[Cell](), COMPLETE
+    columns = [p.name for p in paths] + ["image"], [*labels, "scheme"], [d.label for d in impairments] + ["channel"]
 
     def table_line(names: tuple[str, ...], figures: list[str]) -> None:
         if not args.json:
-            report(
-                "  ".join(name.ljust(width) for name, width in zip(names, widths, strict=True))
-                + "".join(f"{each:>9}" for each in figures)
-            )
+            padded = (name.ljust(max(map(len, column))) for name, column in zip(names, columns, strict=True))
+            report("  ".join(padded) + "".join(f"{each:>9}" for each in figures))
 
-    for path in paths:
+    for number, path in enumerate(paths, 1):
         try:
-            picture = image_in.load(picture_source(path), Spec(max_side=args.max_side or 0))
+            subject = _subject(args, path)
         except ImageError as error:
             warn(str(error))
             status = FAILED
             continue
         if not rows:
             table_line(("image", "scheme", "channel"), ["lost", "mean dB", "5th pct", "worst"])
-        pixels = picture.image.width * picture.image.height
-        count = args.packets or (
-            max(4, round(args.bpp * pixels / 8 / args.packet_size)) if args.bpp else _DEFAULT_PACKETS
-        )
-        for label, options in schemes.items():
-            packets: list[bytes] = []
-            for impairment in impairments:
-                channel = impairment.channel(args.packet_size)
-                if not packets or (options["scheme"] == "layered" and args.plan_loss is None):
-                    spec = _spec(
-                        args,
-                        options,
-                        count,
-                        channel if args.plan_loss is None else Channel(args.plan_loss, args.burst),
-                    )
-                    packets = shot_packets(code(picture, spec, Framing("hex", args.parity or 0).overhead), spec)
-                outcome = simulate(picture.image, packets, impairment, args.trials, args.seed, args.restore)
-                scores = [round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities))]
-                sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
-                row = Row(
-                    str(path),
-                    label,
-                    impairment.label,
-                    round(channel.loss, 5),
-                    round(outcome.loss, 5),
-                    *sizes,
-                    *scores,
-                )
+        for label, options in schemes[path].items():
+            for row, outcome in _rows(args, subject, str(path), label, options, impairments):
                 rows.append(row)
-                if args.sheet and (paths.index(path) + 1) * len(impairments) <= max(_SHEET_ROWS, len(impairments)):
+                if args.sheet and number * len(impairments) <= max(_SHEET_ROWS, len(impairments)):
                     cells.append(Cell(row, cell_picture(outcome.typical), outcome.median))
+                scores = row.mean_psnr_db, row.p5_psnr_db, row.worst_psnr_db
                 table_line(
-                    (path.name, label, impairment.label),
-                    [f"{outcome.loss:.1%}", *(f"{score:.2f}" for score in scores)],
+                    (path.name, label, row.channel), [f"{outcome.loss:.1%}", *(f"{each:.2f}" for each in scores)]
                 )
                 if args.json:
                     report_json(asdict(row))
@@ -173,14 +156,67 @@ def run(args: argparse.Namespace) -> int:
     return status
 
 
+def _usual_schemes(path: Path) -> list[str]:
+    return [f"{ORB_DCT}:descriptions={count}" for count in (1, 2, 4)] if is_clip(path) else list(SCHEME_OPTIONS)
+
+
+def _subject(args: argparse.Namespace, path: Path) -> Picture | list[Image.Image]:
+    if is_clip(path):
+        return read_clip(path, args.frames, args.max_side or 0)
+    return image_in.load(picture_source(path), Spec(max_side=args.max_side or 0))
+
+
+def _rows(
+    args: argparse.Namespace,
+    subject: Picture | list[Image.Image],
+    name: str,
+    label: str,
+    options: dict[str, str],
+    impairments: list[Impairment],
+) -> Iterator[tuple[Row, Outcome]]:
+    is_picture, envelope_bytes = isinstance(subject, Picture), Framing("hex", args.parity or 0).overhead
+    image = subject.image if isinstance(subject, Picture) else subject[0]
+    packet_size = args.packet_size or (DEFAULT_PACKET_SIZE if is_picture else VIDEO_PACKET_SIZE)
+    budget = (args.bpp or _CLIP_BPP) * image.width * image.height / 8
+    usual = max(4 if is_picture else 1, round(budget / packet_size)) if args.bpp or not is_picture else _DEFAULT_PACKETS
+    frame_bytes, shots = round(args.packets * packet_size if args.packets else budget), Shots()
+    for impairment in impairments:
+        channel = impairment.channel(packet_size)
+        follows_loss = options["scheme"] == "layered" or (
+            options["scheme"] == ORB_DCT and "descriptions" not in options
+        )
+        if not shots or (follows_loss and args.plan_loss is None):
+            planned = channel if args.plan_loss is None else Channel(args.plan_loss, args.burst)
+            spec = _spec(options, args.packets or usual, packet_size, planned)
+            if isinstance(subject, Picture):
+                shots = [shot_packets(code(subject, spec, envelope_bytes), spec)]
+            else:
+                shots = code_clip(subject, spec, frame_bytes, envelope_bytes)
+        trials = impairment, args.trials, args.seed, args.restore
+        if isinstance(subject, Picture):
+            outcome = simulate(image, shots[0], *trials)
+        else:
+            outcome = simulate_clip(subject, shots, options["scheme"], *trials)
+        losses, packets = (round(channel.loss, 5), round(outcome.loss, 5)), [each for shot in shots for each in shot]
+        sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
+        scores = (round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities)))
+        yield Row(name, label, impairment.label, *losses, *sizes, *scores), outcome
+
+
 def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: list[Path]) -> None:
     """Before the work, not after it."""
-    if not args.trials:
-        raise UsageError("--trials must be 1 or more")
+    if not args.trials or not args.frames:
+        raise UsageError("--trials and --frames must be 1 or more")
     if args.packets is not None and args.bpp is not None:
         raise UsageError("give only one of --packets and --bpp")
     for options in schemes.values():
-        _spec(args, options, _DEFAULT_PACKETS if args.packets is None else args.packets, Channel(0, args.burst))
+        packets = _DEFAULT_PACKETS if args.packets is None else args.packets
+        _spec(
+            options,
+            packets,
+            DEFAULT_PACKET_SIZE if args.packet_size is None else args.packet_size,
+            Channel(0, args.burst),
+        )
     inputs = {Path(each).resolve() for each in (*paths, *args.trace)}
     for output, check in (
         (args.csv, check_writable),
@@ -194,11 +230,11 @@ def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: 
             check(output)
 
 
-def _spec(args: argparse.Namespace, options: dict[str, Any], packets: int, channel: Channel) -> Spec:
+def _spec(options: dict[str, Any], packets: int, packet_size: int, channel: Channel) -> Spec:
     loss = min(channel.loss, MAX_LOSS)
     burst = 1 / (1 - loss) if channel.burst is None else min(channel.burst, 10_000)
     return Spec.from_keywords(
-        packets=packets, packet_size=args.packet_size, loss=loss, burst=burst, single_shot=True, **options
+        packets=packets, packet_size=packet_size, loss=loss, burst=burst, single_shot=True, **options
     )
 
 

@@ -30,6 +30,8 @@ def _scheme(name: str) -> Scheme:
 
 def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
     """`envelope_bytes` of each datagram are left free for what will be wrapped around a packet."""
+    if spec.scheme not in SCHEME_OPTIONS:
+        raise UsageError(f"{spec.scheme} is a scheme for video, which get, send and simulate take")
     name = "layered" if spec.tcp_share == 1 else spec.scheme  # all over TCP is a single description
     coding = _scheme(name).encode(picture, spec, spec.packet_size - envelope_bytes)
     if len(coding.stream) + len(coding.prefix) > MAX_CODED_BYTES:

@@ -85,6 +85,15 @@ async def cancel(*tasks: "asyncio.Future[Any] | None") -> None:
     await asyncio.gather(*real, return_exceptions=True)
 
 
+async def to_thread_to_the_end(function: Callable[..., T], *arguments: Any) -> T:
+    """If cancelled, it still waits for the thread, so that what that uses can then be closed."""
+    work = asyncio.ensure_future(asyncio.to_thread(function, *arguments))
+    try:
+        return await asyncio.shield(work)
+    finally:
+        await asyncio.gather(work, return_exceptions=True)
+
+
 async def together(*works: Coroutine[Any, Any, None]) -> None:
     """Until all have ended, or one has failed."""
     tasks = [asyncio.create_task(work) for work in works]

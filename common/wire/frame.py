@@ -27,6 +27,7 @@ class Kind(enum.IntEnum):
     LISTING = 7
     PICTURE = 8  # 8 + n is a packet of a picture in scheme n
     OFFER = 13
+    VIDEO = 14  # a packet of the orb-dct scheme
 
 
 PIECE_KINDS = frozenset({Kind.SEGMENT, Kind.REPAIR})

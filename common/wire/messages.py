@@ -28,6 +28,7 @@ class Want(enum.IntEnum):
     PICTURE = 0
     NEWEST = 1
     LISTING = 2
+    VIDEO = 3
 
 
 def check_two_way(spec: Spec) -> None:

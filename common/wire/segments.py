@@ -17,6 +17,10 @@ _ACKNOWLEDGEMENT_VERSION = 2
 _VERY_SLOW_PACKET_SECONDS = 0.5
 
 
+def symbol_bytes(datagram_bytes: int) -> int:
+    return (datagram_bytes - SEGMENT_OVERHEAD) // 2 * 2
+
+
 def packets_per_report(packet_seconds: float) -> int:
     """While none is lost. The slowest links are often half-duplex, where each report costs two turnarounds."""
     return 8 if packet_seconds > _VERY_SLOW_PACKET_SECONDS else 4

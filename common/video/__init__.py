@@ -1,0 +1,1 @@
+"""Frame coders, clips and recordings. `orb_dct/` needs only NumPy; the rest needs PyAV."""
