@@ -144,7 +144,7 @@ def main():
         )
     header = "loss", "", "frames/s", "age, s", "own frame, dB", "at a fixed delay, dB", "live, dB", "settings"
     table("On screen", header, [(f"{loss:.0%}", kind, *got, best) for (loss, kind), (got, best) in results.items()])
-    print(f"The source itself, one frame late, scores {perfect.live_db:.2f} dB live.\n")
+    print(f"The source itself, shown 0.2 s after it was taken, scores {perfect.live_db:.2f} dB live.\n")
     for loss in LOSSES:
         ours, stills, tcp, srt = (results[loss, kind][0] for kind in ("video", *RIVALS))
         target(f"{loss:.0%}: frames a second", ours.frame_rate, ">=", 4.5)

@@ -13,12 +13,14 @@ _FIRST_PADDING, _LAST_PADDING, _PADDING_SECONDS = 160, 260, 0.5
 # (pause, copies): sparing while the link may only be slow, insistent once it must be lossy.
 # A half-duplex link of 1200 bit/s and 5 s first answers after 11.1 s.
 _RETRIES = ((0.35, 1), (0.65, 1), (2.0, 1), (4.0, 1), (4.4, 4), (10.0, 4), (1.5, 4))
+_VIDEO_RETRIES = ((0.35, 2), (0.65, 4), (1.0, 4), (1.5, 4))  # no link that slow could carry it
 
 
 class FirstContact:
     def __init__(self, query: Query, in_order: bool, route: Route, now: float) -> None:
         self.due = now
         self._route, self._tries, packet_size = route, 0, query.spec.packet_size
+        self._retries = _VIDEO_RETRIES if query.want == Want.VIDEO else _RETRIES
         if query.want in (Want.LISTING, Want.VIDEO) or query.spec.single_shot or route.heard_at is not None:
             first = last = 0  # nothing would come back for the padding, or it has been tried
         elif in_order:
@@ -32,7 +34,7 @@ class FirstContact:
     def sizes(self, now: float) -> list[int]:
         """What to pad each of the requests to that are to leave now."""
         sizes, route = self._next, self._route
-        pause, copies = _RETRIES[min(self._tries, len(_RETRIES) - 1)]
+        pause, copies = self._retries[min(self._tries, len(self._retries) - 1)]
         self.due = now + max(pause, route.rtt, route.seconds_for(DEFAULT_PACKET_SIZE))
         self._next, self._tries = [0] * copies, self._tries + 1
         return sizes

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 from ..common.errors import DamagedImageError, ImageError, NotFoundError, UsageError, reason
 from ..common.pictures import image_in
+from ..common.pictures.image_formats import SIGNATURE_BYTES
 from ..common.pictures.picture import Picture
 from ..common.pictures.sources import Held
 from ..common.schemes.in_order import code_in_order
@@ -18,6 +19,7 @@ from ..common.spec import MAX_CODED_BYTES, Spec
 from ..common.system.reading import Writer, open_inside, writer_of
 from ..common.system.worker import Worker
 from ..common.units import show_bytes
+from ..common.video.clips import container_of
 from ..common.wire.listing import Entry, code_listing, listing_bytes
 from .library import FileVersion
 from .prepared import Demand, Prepared
@@ -44,6 +46,9 @@ class CodingOrder:
 
 def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
     with opened_version(root, version) as file:
+        if container_of(file.read(SIGNATURE_BYTES)):
+            raise ImageError(f"'{version.name}' is a video: watch it with --follow --video")
+        file.seek(0)
         return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
 
 

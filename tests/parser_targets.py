@@ -14,6 +14,7 @@ from virtual_link import OnePicture, World
 
 from stillwire import StillwireError, UsageError
 from stillwire.common import units
+from stillwire.common.binary import Cursor, sized
 from stillwire.common.errors import FormatError
 from stillwire.common.framing.packet_file import PacketReader
 from stillwire.common.j2k.codec import decompress
@@ -22,13 +23,18 @@ from stillwire.common.j2k.layout import Layout
 from stillwire.common.links.address import parse_target
 from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import one_shot_spec, parse_recording
+from stillwire.common.region import parse_region
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec, parse_scheme
 from stillwire.common.system.datagrams import Peer
+from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
+from stillwire.common.video.orb_dct.syntax import read_header
 from stillwire.common.wire.listing import read_listing
 from stillwire.common.wire.messages import Query, Request, parse_message, parse_notice
+from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
-from stillwire.common.wire.segments import Piece, StreamInfo
+from stillwire.common.wire.segments import Piece, StreamInfo, symbol_bytes
+from stillwire.receiver.live_assembly import LiveAssembly
 from stillwire.receiver.part_file import parse_part
 from stillwire.receiver.route_memory import parse_route
 from stillwire.sender.tokens import Tokens
@@ -54,7 +60,9 @@ def wire(data):
     parse_notice(data)
     world.core.receive(datagram, Peer(world.address), 0)
     message = parse_message(datagram)
-    if isinstance(message, Request):
+    if isinstance(message, Offer):
+        assert parse_message(message.to_bytes()) == message
+    elif isinstance(message, Request):
         token = Tokens(b"secret", clock=lambda: 1000).issue(world.address)
         for step in range(3):
             request = message._replace(
@@ -121,6 +129,17 @@ def packet_file(data):
         reader.why_empty()
 
 
+def video_packet(data):
+    if math.prod(read_header(packet := _with_checksum(data))[0].geometry[:2]) < 40_000:
+        OrbDctDecoder().decode([packet])
+
+
+def live_stream(data):
+    assembly, width = LiveAssembly(200), symbol_bytes(200)
+    for start in range(0, len(data), width):
+        assembly.accept(Piece(b"transfer", start, 1, start, data[start : start + width], info=StreamInfo(1)))
+
+
 def trace(data):
     channel = parse_recording(data).channel
     assert 0 <= channel.loss <= 1 and channel.burst >= 1
@@ -128,7 +147,7 @@ def trace(data):
 
 def typed_values(data):
     text = data.decode(errors="replace")
-    readers = (units.fraction, units.byte_count, units.bit_rate, units.seconds, units.whole, parse_target)
+    readers = (units.fraction, units.byte_count, units.bit_rate, units.seconds, units.whole, parse_target, parse_region)
     for read in (*readers, lambda value: one_shot_spec(**parse_scheme(value))):
         with suppress(UsageError):
             read(text)
@@ -139,21 +158,24 @@ def seeds():
     samples = json.loads((GOLDEN / "wire-v1.json").read_text())
     newer = json.loads((GOLDEN / "wire-v2.json").read_text())
     files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
+    captures = [(GOLDEN / name).read_bytes() for name in ("ax25-v1.kiss", "log-v1.hex")]
     pictures = []
     for data in files:
-        if found := list(PacketReader(None).read(io.BytesIO(data))):
+        if data[:2] == b"S\1" and (found := list(PacketReader(None).read(io.BytesIO(data)))):
             header = data[4 : int.from_bytes(data[2:4])]
             for kept in (found[1:11], found[2::2][:10]):
                 pictures.append(_SEPARATOR.join([header, *(bytes([p.number]) + p.payload for p in kept)]))
     return {
         wire: [bytes.fromhex(samples[name])[:-4] for name in ("request", "data", "status")]
-        + [bytes.fromhex(newer[name])[:-4] for name in ("request", "segment", "first segment", "repair")],
+        + [bytes.fromhex(newer[name])[:-4] for name in ("request", "segment", "first segment", "repair", "offer")],
+        video_packet: [bytes.fromhex(text)[:-4] for name, text in newer.items() if name.startswith("video")],
+        live_stream: [sized(Cursor(bytes.fromhex(newer["live"])).sized())],
         stored: [(GOLDEN / name).read_bytes() for name in ("part-v1.part", "route-v1.json")],
         packets: pictures,
-        prefix: [bytes.fromhex(samples["prefix"])],
+        prefix: [bytes.fromhex(text) for text in (samples["prefix"], newer["original"], newer["float"])],
         codestream: [bytes.fromhex(samples["embedded"])],
         listing: [bytes.fromhex(samples["listing"]), b"\5a.png\7\1"],
-        packet_file: [data[:600] for data in files],
+        packet_file: [data[:600] for data in files + captures],
         trace: [
             b"lost\r\n0,1,1\r\n",
             "0 1".encode("utf-16"),

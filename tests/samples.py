@@ -51,3 +51,17 @@ def swapped_profile():
     """sRGB with its red and blue primaries exchanged."""
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     return profile.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
+
+
+def moving(count, size=(176, 144)):
+    """A slow pan over the photograph, as frames."""
+    scene = photo((size[0] + 2 * count, size[1] + count))
+    return [scene.crop((2 * n, n, 2 * n + size[0], n + size[1])) for n in range(count)]
+
+
+def write_clip(path, frames, rate=10):
+    """As Y4M, which needs no encoder."""
+    head = f"YUV4MPEG2 W{frames[0].width} H{frames[0].height} F{rate}:1 Ip C444 XCOLORRANGE=FULL\n".encode()
+    planes = (b"FRAME\n" + b"".join(band.tobytes() for band in frame.convert("YCbCr").split()) for frame in frames)
+    path.write_bytes(head + b"".join(planes))
+    return path

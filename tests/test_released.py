@@ -8,9 +8,10 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
-from samples import photo, same
+from samples import photo, png, same
 
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
@@ -64,6 +65,20 @@ async def test_get_and_ls(start, folder, free_port, tmp_path, keyed):
             assert psnr(photo(), Image.open(tmp_path / "a.png")) > (99 if "--lossless" in flags else 30)
         listing = start("receiver", "ls", lossy, *key)
         assert (await listing.ended(), listing.stdout.read()) == (0, "photo.png\n")
+
+
+@BOTH_WAYS
+def test_newer_tags_do_not_mislead_it(start, served, folder, tmp_path, old):
+    """Only today's client gets the low bits."""
+    deep = (np.arange(40 * 40 * 3).reshape(40, 40, 3) * 331).astype(">u2")
+    (folder / "deep.png").write_bytes(png(40, 40, 16, 2, [row.tobytes() for row in deep]))
+    (heights := photo(mode="L").convert("F")).save(folder / "heights.tif")
+    for mode in ("udp", "hybrid", "tcp"):
+        getting = start("receiver", "get", f"{served}/deep.png", "--lossless", "--json", "-o", "a.png", "--mode", mode)
+        assert getting.wait() == 0 and json.loads(getting.stdout.read())["lossless"] == (old != "receiver")
+        assert (np.asarray(Image.open(tmp_path / "a.png")) == deep >> 8).all()
+        assert start("receiver", "get", f"{served}/heights.tif", "-o", "a.png", "--mode", mode).wait() == 0
+        assert np.corrcoef(np.ravel(Image.open(tmp_path / "a.png")), np.ravel(heights))[0, 1] > 0.99
 
 
 @BOTH_WAYS

@@ -104,9 +104,9 @@ def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, pr
         end = round(len(body) * spec.tcp_share)
         start = min(end, max(preview, len(body) // _HYBRID_PREVIEW_SHARE))
         head = replace(head, gap=(start, end))
-        prefix, body = head.to_bytes() + body[:end], body[:start] + body[end:]
         if spec.tcp_share == 1:
-            return CodedPicture(Kind.PICTURE, (), b"", 0, prefix)
+            return CodedPicture(Kind.PICTURE, (), b"", 0, head.to_bytes() + body)
+        prefix, body = head.beside_packets().to_bytes() + body[:end], body[:start] + body[end:]
     rest = head.to_bytes() + body
     levels = _with_table(lambda total: ladder(total, datagram_bytes, preview), len(rest))
     shot = math.ceil(max(level.source_count for level in levels) * spec.alpha)

@@ -6,7 +6,7 @@ Delivered in order, it has no table.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,12 @@ class Head:
     def to_bytes(self) -> bytes:
         shape = self.layout.levels << 2 | self.layout.unmixed << 1 | self.layout.reversible
         return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap)
+
+    def beside_packets(self) -> "Head":
+        """For a prefix. Release 1.0 skips as many of its bytes as the packets' head has in tags that it knows."""
+        if self.descriptor.has_original:
+            return self
+        return replace(self, descriptor=replace(self.descriptor, depth=0, value_range=(), attachment=None))
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Head":
@@ -67,8 +73,8 @@ def reassemble(
     if prefix:
         cursor = Cursor(prefix)
         try:
-            head = head or _admitted(cursor, admit)
-            direct = memoryview(prefix)[len(head.to_bytes()) if not cursor.position else cursor.position :]
+            prefixed = Head.read(cursor) if head else _admitted(cursor, admit)
+            head, direct = head or prefixed, memoryview(prefix)[cursor.position :]
         except Truncated:
             pass
     if head is None:

@@ -10,7 +10,7 @@ from PIL import Image
 
 from ..errors import ImageError, reason
 from ..pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
-from .pyav import pyav
+from .pyav import SCALER_THREADS, pyav
 
 # A closed list: some of FFmpeg's other formats are playlists, which open further files and addresses.
 _CONTAINERS = {
@@ -18,11 +18,11 @@ _CONTAINERS = {
     rb"....(ftyp(?!avi[fs]|hei|hev|m[is]f1|crx)|moov|mdat|wide)": "mov",
     rb"\x1a\x45\xdf\xa3": "matroska",
     rb"YUV4MPEG2": "yuv4mpegpipe",
-    rb"FLV\1": "flv",
+    rb"FLV\x01": "flv",
     rb"OggS": "ogg",
-    rb"\0\0\1\xba": "mpeg",
+    rb"\0\0\x01\xba": "mpeg",
     rb"\x47[\x40-\x5f].[\x10-\x3f]\0": "mpegts",
-    rb"\0\0\0\1[\x27\x47\x67]": "h264",
+    rb"\0\0\0\x01[\x27\x47\x67]": "h264",
 }
 _USUAL_FRAME_RATE = 25
 
@@ -33,7 +33,7 @@ class ClipFrame(NamedTuple):
 
     @property
     def image(self) -> Image.Image:
-        image: Image.Image = self.frame.to_image()
+        image: Image.Image = self.frame.to_image(threads=SCALER_THREADS)
         turn = round(getattr(self.frame, "rotation", 0))
         return image.rotate(turn, expand=True) if turn else image
 

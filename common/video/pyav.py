@@ -5,6 +5,8 @@ from typing import Any
 
 from ..errors import UsageError
 
+SCALER_THREADS = 1  # PyAV keeps its scaler, whose threads a forked child would wait for in vain
+
 
 def pyav(who: str = "video") -> Any:
     try:

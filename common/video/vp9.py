@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from PIL import Image
 
 from ..errors import FormatError, ImageError, reason
-from .pyav import pyav
+from .pyav import SCALER_THREADS, pyav
 
 MAX_PIXELS = 3840 * 2160
 _TICKS, _NOMINAL_FRAME_SECONDS, _BUFFER_FRAMES = 1_000_000, 1 / 7.5, 4.5
@@ -36,7 +36,7 @@ class Vp9Encoder:
         try:
             if drifted or image.size != (self._context.width, self._context.height):
                 self._open(image.size, budget)
-            frame = self._av.VideoFrame.from_image(image).reformat(format="yuv420p")
+            frame = self._av.VideoFrame.from_image(image).reformat(format="yuv420p", threads=SCALER_THREADS)
             frame.pts, frame.time_base = self._clock, self._context.time_base
             frame.duration = max(1, round(_TICKS * _NOMINAL_FRAME_SECONDS * budget / self._nominal))
             self._clock += frame.duration
@@ -64,6 +64,6 @@ class Vp9Decoder:
     def decode(self, data: bytes) -> Image.Image | None:
         try:
             frames = self._context.decode(self._av.Packet(data)) if data else []
-            return frames[-1].to_image() if frames else None
+            return frames[-1].to_image(threads=SCALER_THREADS) if frames else None
         except self._av.FFmpegError as error:
             raise FormatError(f"a frame cannot be decoded: {reason(error)}") from None

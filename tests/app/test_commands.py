@@ -58,9 +58,9 @@ def test_colliding_names_do_not_overwrite_each_other(cli, served, folder):
 
 
 def test_lossless_is_not_claimed_for_what_is_not(cli, served, folder):
-    (folder / "deep.png").write_bytes(png(1, 1, 16, 2, [bytes(6)]))
-    _, out, err = cli("get", f"{served}/deep.png", "--lossless", "--json")
-    assert not json.loads(out)["lossless"] and "lower bits were dropped" in err
+    photo((9, 9)).save(folder / "moving.png", save_all=True, append_images=[photo((9, 9)).rotate(90)])
+    _, out, err = cli("get", f"{served}/moving.png", "--lossless", "--json")
+    assert not json.loads(out)["lossless"] and "all but the first frame were dropped" in err
     assert json.loads(cli("get", f"{served}/photo.png", "--lossless", "--json")[1])["lossless"]
     assert not json.loads(cli("get", f"{served}/photo.png", "--lossless", "--json", "-o", "a.jpg")[1])["lossless"]
 

@@ -89,7 +89,7 @@ def test_every_figure_equals_the_one_worked_out_from_the_pattern(cli):
     assert result["markov"] == {"arrival_to_loss": 4 / 13, "loss_to_arrival": 4 / 10}
     assert result["advice"] == {"interleaving": 5, "loss": 0.417, "burst": 2.5}
     assert list(result["rtt_ms"].values()) == sorted(result["rtt_ms"].values())
-    assert read_recording("saved").losses == tuple(number in lost for number in range(24))
+    assert read_recording("saved").losses == bytes(number in lost for number in range(24))
     (row,) = csv.DictReader(Path("a.csv").read_text().splitlines())
     assert (row["lost"], float(row["pr_fail.3"])) == ("10", 0.25)
 

@@ -430,8 +430,8 @@ async def test_following_a_folder_skips_what_went_stale_in_an_outage(sender, fol
             await asyncio.sleep(0.02)
         cut = True
         for number in range(5):
-            await asyncio.sleep(0.3)
             Image.new("L", (9, 9), number).save(folder / f"{number}.png")
+            await asyncio.sleep(0.5)
         cut = False
         await watching
     assert names == ["photo.png", "4.png"]

@@ -167,3 +167,12 @@ def test_repeating_draws_on_a_pool_of_fixed_size():
     spec = Spec(packets=100, packet_size=300, single_shot=True)
     shots = list(itertools.islice(fresh_shots(code(image_in.load(photo(), spec), spec)), 300))
     assert len({number for shot in shots[:64] for number in shot}) == 6400 > max(map(max, shots))
+
+
+def test_a_listener_keeps_subfolders(folder, spawn, free_port, tmp_path):
+    (folder / "day 1").mkdir()
+    photo((20, 20)).save(folder / "day 1/photo.png")
+    address = f"127.0.0.1:{free_port()}"
+    listening = spawn("listen", address, "-o", tmp_path / "in", "--count=2").wait_for("listening")
+    assert spawn("send", folder, "--to", address, "--rate=2Mbit").wait() == listening.wait(60) == 0
+    assert [Image.open(tmp_path / "in" / name).width for name in ("photo.png", "day 1/photo.png")] == [256, 20]

@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 from PIL import Image
 from playwright.async_api import async_playwright, expect
-from samples import photo
+from samples import moving, photo, write_clip
 
 import stillwire
 from stillwire.common.protection.channel import Channel
@@ -130,3 +130,22 @@ async def test_an_inbox_is_a_gallery(page, folder, spawn, free_port, tmp_path):
     await stillwire.put(folder, address, name="roof")
     await expect(page.locator(".tile.complete[title='roof/photo.png'] img")).to_be_visible()
     assert await fits_a_phone(page)
+
+
+async def test_video_plays_with_its_figures_and_fits_a_phone(page, sender, folder, spawn, tmp_path):
+    write_clip(folder / "<b>.y4m", moving(20))
+    async with Relay(sender.port, Channel(0.2), 0.1) as relay:
+        target = f"127.0.0.1:{relay.port}/<b>.y4m"
+        process = spawn("get", target, "--follow", "--video", "--view", "-o", tmp_path / "a.webm", env=HEADLESS)
+        await page.set_viewport_size({"width": 375, "height": 667})
+        await page.goto(await viewer_of(process))
+        await expect(page.locator("#status")).to_have_text("Live")
+        await expect(page.locator("#picture")).not_to_have_attribute("src", await page.get_attribute("#picture", "src"))
+        for figure, pattern in (("rate", r"^[1-9][\d.]+$"), ("delay", r"^\d\.\d\d s$"), ("loss", r"^[1-9]\d?%$")):
+            await expect(page.locator(f"#{figure}")).to_have_text(re.compile(pattern))
+        assert await page.text_content("#name") == target
+        assert await page.evaluate("document.documentElement.scrollWidth") == 375
+        relay.drop = lambda datagram, upward: True
+        await expect(page.locator("#status")).to_contain_text("No frame for")
+        process.terminate()
+        await expect(page.locator("#status")).to_have_text("Stopped")

@@ -53,7 +53,7 @@ def test_symbols_do_not_depend_on_the_batch(level):
 
 
 def test_the_markov_channel_has_its_loss_and_burst():
-    fitted = fitted_channel(list(itertools.islice(Channel(0.2, 4).losses(random.Random(0)), 100_000)))
+    fitted = fitted_channel(bytes(itertools.islice(Channel(0.2, 4).losses(random.Random(0)), 100_000)))
     assert (fitted.loss, fitted.burst) == pytest.approx((0.2, 4), rel=0.05)
 
 

@@ -3,21 +3,27 @@
 import json
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from PIL import Image
-from samples import same
+from samples import png, same
 
 import stillwire
+from stillwire.common.binary import Cursor
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import read_recording
 from stillwire.common.protection.window_code import repair_symbol
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
+from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
+from stillwire.common.video.vp9 import Vp9Decoder
 from stillwire.common.wire.key_file import read_key
 from stillwire.common.wire.keys import Opener, Role
 from stillwire.common.wire.listing import Entry, read_listing
+from stillwire.common.wire.live import LiveFrame
 from stillwire.common.wire.messages import (
     Code,
     Data,
@@ -30,13 +36,15 @@ from stillwire.common.wire.messages import (
     parse_message,
     parse_notice,
 )
+from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import sort_packets
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
-from stillwire.common.wire.stream import stream_id
-from stillwire.receiver.output_folder import OutputFolder
+from stillwire.common.wire.stream import PartialStream, stream_id
+from stillwire.receiver.output_folder import Label, OutputFolder, Quality, read_mark
 from stillwire.receiver.part_file import parse_part
 from stillwire.receiver.route import Remembered
 from stillwire.receiver.route_memory import parse_route
+from stillwire.sender.ledger import Ledger, Stage
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}
@@ -95,7 +103,17 @@ MESSAGES |= {
         b"transfer", 0, 0xCAFE, start=0, payload=b"bytes", info=StreamInfo(6000, 0xF00D, 3, b"twelve bytes")
     ),
     "repair 2": Piece(b"tran", 41, 0xCAFE, start=66, payload=b"sums", symbols=5),
+    "offer 2": Offer(b"transfer", 0xCAFE, 6000, b"twelve bytes", "roof", "a/café.png", 1200, 9600, preview=True),
+    "region request 2": Request(
+        b"transfer", 1, b"", Query(Want.VIDEO, "a", Spec(region="10,20,30,40")).to_bytes(), Flag.PREVIEW | Flag.BULK
+    ),
+    "original request 2": Request(b"transfer", 1, b"", Query(Want.PICTURE, "a", Spec(original=True)).to_bytes()),
 }
+
+
+def whole(data):
+    (stream := PartialStream(stream_id(data), len(data))).add(0, data)
+    return stream
 
 
 def frames(name):
@@ -160,6 +178,48 @@ def test_a_stored_route():
     data = (GOLDEN / "route-v1.json").read_bytes()
     assert parse_route(data, 1_800_000_100) == Remembered(b"twelve bytes", 1.5, 1200.0, 0.1, 100, False)
     assert parse_route(data, 1_800_100_000) is None
+
+
+@pytest.mark.parametrize("name", ["compact-v2.swp", "parity-v1.swp", "ax25-v1.kiss", "log-v1.hex"])
+def test_what_radios_carry(cli, name):
+    data = bytearray((GOLDEN / name).read_bytes())
+    if name.startswith("parity"):
+        data[100::100] = bytes(byte ^ 1 for byte in data[100::100])
+    Path("heard").write_bytes(data)
+    assert cli("decode", "heard", "-o", "a.png", "--no-restore")[0] == 0
+    assert psnr(Image.open((GOLDEN / name).with_suffix(".png")), Image.open("a.png")) > 55
+
+
+def test_deep_colour_an_original_and_a_value_range():
+    deep = (np.arange(8 * 8 * 3).reshape(8, 8, 3) * 331).astype(">u2")
+    assert (stillwire.decode((GOLDEN / "deep-v2.swp").read_bytes()).info["array"] == deep).all()
+    original = render(whole(WIRE["original 2"])).original
+    assert original[:33] == png(8, 8, 16, 2, [])[:33] and zlib.decompress(original[41:-16]) == b"".join(
+        b"\0" + row.tobytes() for row in deep
+    )
+    assert render(whole(WIRE["float 2"])).descriptor.value_range == (-2, 5)
+
+
+def test_an_inboxs_file_and_a_cameras_ledger():
+    held = read_mark(GOLDEN / "inbox-v2.png")
+    assert held.label == Label("a" * 32, "b" * 32, "cafe") and held.quality == Quality(1, 66, 0)
+    files = [SimpleNamespace(name=name, version=SimpleNamespace(size=9, modified_ns=1)) for name in "abcd"]
+    stages = map(Ledger(GOLDEN / "ledger-v1.sent").stage, files)
+    assert list(stages) == [Stage.SKIPPED, Stage.PREVIEWED, Stage.DELIVERED, None]
+
+
+def test_live_video():
+    pytest.importorskip("av")
+    cursor, decoder = Cursor(WIRE["live 2"]), Vp9Decoder()
+    records = [LiveFrame.parse(cursor.sized()) for _ in range(3)]
+    assert [record[:2] for record in records] == [(1_800_000_000_000 + 200 * n, not n) for n in range(3)]
+    assert psnr(Image.open(GOLDEN / "live-v2.png"), [decoder.decode(record.data) for record in records][-1]) > 40
+
+
+def test_orb_dct_video():
+    decoder = OrbDctDecoder(restore=False)
+    images = [decoder.decode(data for name, data in WIRE.items() if name.startswith(f"video {n}")) for n in range(3)]
+    assert psnr(Image.open(GOLDEN / "orb-dct-v2.png"), images[-1]) > 55
 
 
 def test_a_probe_result():
