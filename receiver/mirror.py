@@ -155,7 +155,7 @@ class Mirror:
         except NothingToShowError as error:
             picture.error = None if manner.preview or self._is_over else error
         except StillwireError as error:
-            picture.error = None if error is self.silence else error
+            picture.error = None if self.silence and isinstance(error, NoAnswer) else error
         finally:
             self._on_the_link.pop(picture, None)
         if picture.error or picture.complete or (picture.result and not manner.preview):

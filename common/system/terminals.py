@@ -68,7 +68,9 @@ def settings_kept(path: str) -> Iterator[None]:
 
 @contextmanager
 def _restored(descriptor: int) -> Iterator[None]:
-    assert sys.platform != "win32"
+    if sys.platform == "win32":
+        yield
+        return
     import termios
 
     before = termios.tcgetattr(descriptor)

@@ -39,4 +39,4 @@ def test_overlapping_transfers_keep_the_link_busy_and_waste_little(bit_rate, rtt
     world, previews, whole = mirror(bit_rate=bit_rate, rtt=rtt, loss=loss)
     least_bytes = COUNT * SIZE / (1 - loss)
     assert world.down.offered < 1.12 * least_bytes and world.up.offered < 0.15 * least_bytes
-    assert previews < 0.3 * whole and whole < 1.15 * 8 * least_bytes / bit_rate + 60 * loss * rtt + 5 * rtt
+    assert previews < 0.3 * whole and whole < 1.15 * 8 * least_bytes / bit_rate + 50 * loss * rtt + 5 * rtt

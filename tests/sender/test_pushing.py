@@ -127,7 +127,8 @@ def test_newest_first_and_skipping_what_is_there(backlog, inbox, spawn, free_por
     spawn("serve", "--inbox", inbox, "--listen", address).wait_for("serving")
     pushing = spawn(command, backlog, "--to", address, "--rate=1Mbit", "--newest-first", "--size=800")
     names = [line.partition(":")[0] for line in pushing.stdout]
-    assert pushing.wait() == 0 and "day2/4.png" in names[:2] and "photo.png" in names[-3:]
+    assert pushing.wait() == 0 and "photo.png" in names[-3:]
+    assert names[0] in ("day2/4.png", "day2/3.png")  # two are coded at once
     pushing = spawn(command, backlog, "--to", address, "--rate=1Mbit", "--watch", "--skip-existing")
     for number in range(200):
         photo((9, 9)).save(backlog / f"new{number}.png")
