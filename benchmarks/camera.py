@@ -94,7 +94,7 @@ def mirror(work, kodak, seeds):
     for path in (work / "served").rglob("*.jpg"):
         (copy := work / "plain" / path.relative_to(work / "served")).parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(os.urandom(SIZE))
-    (work / "rsyncd.conf").write_text(f"uid = root\nuse chroot = no\n[plain]\npath = {work}/plain\n")
+    (work / "rsyncd.conf").write_text(f"uid = root\nuse chroot = no\ntimeout = 120\n[plain]\npath = {work}/plain\n")
     with ExitStack() as stack:
         runs = [
             {name: start_mirror(stack, work, name, seed) for name in ("stillwire", "rsync")} for seed in range(seeds)

@@ -1,8 +1,7 @@
 """Live video beside stills, and beside the same codec over TCP and SRT. Needs root, PyAV and srt-tools.
 
-The frame on screen is scored 20 times a second, twice: against the scene at that moment, and against the scene
-one fixed delay ago, the best of up to 0.8 s. Ours are scored as they were shown. The others also get an ideal
-playout buffer, and their best settings for each loss.
+The frame on screen is scored 20 times a second, twice: against the scene at that moment, and, as if through an ideal
+playout buffer, against the scene one fixed delay ago, the best of up to 0.8 s. The others get their best settings.
 """
 
 import argparse
@@ -68,7 +67,7 @@ def film(kind, path, loss, seed, settings, outage=None):
         elif kind == "tcp":
             video_peers.view_tcp(start, end, shown)
         else:
-            run(video_peers.follow(start, end, shown, video=kind == "video", **settings))
+            run(video_peers.follow(start, end, shown, video=kind == "video", fresh=True, **settings))
     clip = np.load(path, mmap_mode="r")
     return [(at - start, _likest(clip, image, at - start) if n is None else n, image) for at, n, image in shown]
 
@@ -78,7 +77,7 @@ def _likest(clip, image, moment):
     return max(range(max(0, latest - 60), latest + 1), key=lambda number: psnr(small, clip[number, ::4, ::4]))
 
 
-def score(shown, clip, is_buffered):
+def score(shown, clip):
     shown = [(0, 0, np.full_like(clip[0], 128)), *shown]
     times, numbers = [each[0] for each in shown], [each[1] for each in shown]
     moments = np.arange(WARM_UP, WARM_UP + SECONDS, STEP) + STEP / 2
@@ -87,7 +86,7 @@ def score(shown, clip, is_buffered):
 
     def against(delay):
         wanted = ((moments - delay) / INTERVAL).astype(int)
-        held = [bisect_right(numbers, number) - 1 if is_buffered else len(shown) for number in wanted]
+        held = [bisect_right(numbers, number) - 1 for number in wanted]
         return np.mean([quality(*each) for each in zip(map(min, on_screen, held), wanted, strict=True)])
 
     return Score(
@@ -100,7 +99,7 @@ def score(shown, clip, is_buffered):
 
 
 def trial(kind, path, loss, seed, settings):
-    return score(film(kind, path, loss, seed, settings), np.load(path, mmap_mode="r"), kind != "video")
+    return score(film(kind, path, loss, seed, settings), np.load(path, mmap_mode="r"))
 
 
 def recovery(path, loss, seed):
@@ -139,9 +138,7 @@ def main():
         outages = {loss: [pool.submit(recovery, path, loss, seed) for seed in range(args.seeds)] for loss in LOSSES}
         recoveries = {loss: [each.result() for each in runs] for loss, runs in outages.items()}
         clip = np.load(path, mmap_mode="r")
-        perfect = score(
-            [(n * INTERVAL + RTT / 2 + INTERVAL / 4, n, frame) for n, frame in enumerate(clip)], clip, False
-        )
+        perfect = score([(n * INTERVAL + RTT / 2 + INTERVAL / 4, n, frame) for n, frame in enumerate(clip)], clip)
     header = "loss", "", "frames/s", "age, s", "own frame, dB", "at a fixed delay, dB", "live, dB", "settings"
     table("On screen", header, [(f"{loss:.0%}", kind, *got, best) for (loss, kind), (got, best) in results.items()])
     print(f"The source itself, shown 0.2 s after it was taken, scores {perfect.live_db:.2f} dB live.\n")

@@ -1,4 +1,4 @@
-"""Watching live video: one download without end, its frames decoded in order and shown at a steady delay."""
+"""Watching live video: one download without end, its frames decoded in order and shown as they come."""
 
 import asyncio
 import logging

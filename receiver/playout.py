@@ -1,15 +1,15 @@
 """When to show each frame. No I/O.
 
-Frames are held to one delay, so that motion is even. It is what nine frames in ten need, but never so much
-more than the quickest needs that a round trip of repair would fit in it.
+A fresh picture matters more than even motion. So frames are held only to even out small jitter, and one that
+waited for repair is shown when it comes.
 """
 
 from collections import deque
 from typing import NamedTuple
 
 _FRAMES, _PERCENTILE = 50, 0.9
-_LEAST_SLACK, _SLACK_RTTS = 0.1, 0.85
-_STEADINESS = 0.08  # seconds by which the need must fall before the delay does
+_MOST_SLACK = 0.05  # beyond what the quickest frame needs
+_STEADINESS = 0.04  # seconds by which the need must fall before the delay does
 _CLOCK_STEP = 30.0
 _CATCH_UP, _LONGEST_HOLD = 4, 0.05  # late frames are played this many times as fast
 
@@ -31,7 +31,7 @@ class Playout:
             transits.clear()
         transits.append((transit, transit - air_time))
         times = sorted(each for each, _ in transits)
-        needed = min(times[int(_PERCENTILE * len(times))], times[0] + max(_LEAST_SLACK, _SLACK_RTTS * rtt))
+        needed = min(times[int(_PERCENTILE * len(times))], times[0] + _MOST_SLACK)
         if len(transits) == 1 or not self._target - _STEADINESS < needed < self._target + _STEADINESS / 4:
             self._target = needed
         spacing = min(max(taken - self._last_taken, 0) / _CATCH_UP, _LONGEST_HOLD)

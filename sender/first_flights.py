@@ -17,7 +17,7 @@ from .settings import Settings
 from .transfer import Transfer
 
 MAX_REMEMBERED, REMEMBERED_SECONDS = 1024, 60.0
-_ANSWERED_REQUESTS, _IMPATIENT_REQUESTS = 2, 10
+_ANSWERED_REQUESTS, _IMPATIENT_REQUESTS = 2, 8
 _PAIR_BYTES = 470  # from this much credit a stream's answer is a pair, whose spacing shows the link's rate
 _UNPACED_BYTES = 14_400  # a first flight cannot be paced, so a sender that is held below this a second sends none
 
@@ -51,7 +51,8 @@ class FirstFlights:
         account.credit = min(account.credit + credit, max(credit, _UNPACED_BYTES))
         transfer = account.transfer
         is_repeat = size < _PAIR_BYTES // AMPLIFICATION and _ANSWERED_REQUESTS < request.serial < _IMPATIENT_REQUESTS
-        if is_repeat and request.acknowledgement and not transfer.requests_lost:  # so the answers are only slow
+        # The answers may only be slow. A client with a stale token knows the round trip, so its were lost.
+        if is_repeat and request.acknowledgement and not transfer.requests_lost and not request.token:
             return
         prepared = (
             transfer.outcome if isinstance(transfer.outcome, Prepared) else self._source.peek(transfer.demand, request)

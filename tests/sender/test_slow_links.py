@@ -134,6 +134,18 @@ def test_a_stale_token_costs_one_round_trip():
     assert stale.down.offered < 1.03 * good.down.offered
 
 
+@pytest.mark.parametrize(
+    ("is_stale", "want", "within"), [(True, Want.PICTURE, 1.5), (False, Want.PICTURE, 3.5), (False, Want.VIDEO, 1.5)]
+)
+def test_lost_first_answers_are_soon_given_again(is_stale, want, within):
+    link = {"bit_rate": 64_000, "rtt": 0.3}
+    world = World(**link, route=Route(fetched(**link).route.remembered._replace(token=bytes(12))) if is_stale else None)
+    world.drop = lambda datagram, upward: not upward and world.now < 0.6
+    world.fetch(want=want)
+    world.run(within)
+    assert world.route.heard_at
+
+
 def test_a_declared_rate_is_never_exceeded():
     world = fetched(size=100_000, route=Route(Remembered(), declared_rate=100_000 / 8))
     assert 90_000 < 8 * world.down.offered / world.seconds < 105_000
