@@ -61,8 +61,8 @@ def carry(audio, sending, receivers, home):
 def quality(original, recording):
     for received in by_picture(PacketReader(None).feed(recording)):
         with suppress(NothingToShowError):
-            return psnr(original, render(received, restore_by=float("inf")).image), len(received.payloads)
-    return psnr(original, flat_picture(original)), 0
+            return psnr(original, render(received, restore_by=float("inf")).image)
+    return psnr(original, flat_picture(original))
 
 
 def run(picture, levels, home):
@@ -84,10 +84,10 @@ def run(picture, levels, home):
             recording = (home / f"{level}.swp").read_bytes()
             sizes = [max(size for seconds, size in log[level] if seconds <= moment) for moment in MOMENTS]
             saved = Image.open(path) if (path := home / f"{level}/picture.png").exists() else flat_picture(original)
-            scores = [quality(original, recording[:size])[0] for size in sizes]
-            rows.append((level, f"{quality(original, recording)[1]} of 36", *scores, psnr(original, saved)))
+            scores = [quality(original, recording[:size]) for size in sizes]
+            rows.append((level, *scores, psnr(original, saved)))
     moments = [*(f"{moment} s" for moment in MOMENTS), f"{log[levels[0]][-1][0]:.0f} s, the end"]
-    table("PSNR in dB against air time", ("SNR in 3 kHz, dB", "frames heard", *moments), rows)
+    table("PSNR in dB against air time", ("SNR in 3 kHz, dB", *moments), rows)
     for level, *_, final in rows:
         target(f"dB above a flat picture at {level} dB", final - psnr(original, flat_picture(original)), ">=", 3)
 
