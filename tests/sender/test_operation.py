@@ -129,6 +129,8 @@ async def test_settings_from_the_environment_metrics_and_health(folder, spawn, f
 
 async def test_workers_share_the_port_and_are_replaced(folder, spawn, free_port):
     address, first, second = f"127.0.0.1:{free_port()}", free_port(), free_port()
+    while second != first + 1:  # the second worker's metrics are on the next port
+        first, second = second, free_port()
     process = spawn("serve", folder, "--listen", address, "--workers", "2", "--metrics", f"127.0.0.1:{first}")
     process.wait_for("serving", 2)
     (child,) = {int(pid) for pid in re.findall(r"\[(\d+)\] serving", process.messages)} - {process.pid}
