@@ -17,7 +17,7 @@ from .settings import Settings
 from .transfer import Transfer
 
 MAX_REMEMBERED, REMEMBERED_SECONDS = 1024, 60.0
-_ANSWERED_REQUESTS, _IMPATIENT_REQUESTS = 2, 8
+_ANSWERED_REQUESTS, _IMPATIENT_REQUESTS = 2, 10
 _PAIR_BYTES = 470  # from this much credit a stream's answer is a pair, whose spacing shows the link's rate
 _UNPACED_BYTES = 14_400  # a first flight cannot be paced, so a sender that is held below this a second sends none
 

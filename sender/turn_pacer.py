@@ -11,8 +11,8 @@ from ..common.links.radio_address import Radio
 from .congestion import CongestionController
 from .transfer import Transfer
 
-# A hole at the start hides the most, so the first turn is short; shorter still if the loss is unknown.
-_TURN_SECONDS, _FIRST_TURN_SECONDS, _BLIND_TURN_SECONDS = 40.0, 12.0, 3.0
+# A hole at the start hides the most, so the first turn is short.
+_TURN_SECONDS, _FIRST_TURN_SECONDS = 40.0, 12.0
 _LEAST_TURN_PACKETS, _MOST_TURN_PACKETS = 8, 128
 _TURNAROUNDS_SECONDS, _REPORT_BYTES = 0.8, 100  # what a change of turns costs, there and back
 _LEAST_SILENCE_SECONDS = 45.0
@@ -73,7 +73,6 @@ class TurnPacer:
         return min(ours, transfer.packet_bytes / gap) if gap else ours
 
     def _turn_packets(self, transfer: Transfer) -> int:
-        report = transfer.latest
-        seconds = _TURN_SECONDS if report.received else _FIRST_TURN_SECONDS if report.loss_hint else _BLIND_TURN_SECONDS
+        seconds = _TURN_SECONDS if transfer.latest.received else _FIRST_TURN_SECONDS
         packets = round(seconds * self._rate(transfer) / transfer.packet_bytes)
         return min(max(packets, _LEAST_TURN_PACKETS), _MOST_TURN_PACKETS)

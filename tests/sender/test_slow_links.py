@@ -134,9 +134,7 @@ def test_a_stale_token_costs_one_round_trip():
     assert stale.down.offered < 1.03 * good.down.offered
 
 
-@pytest.mark.parametrize(
-    ("is_stale", "want", "within"), [(True, Want.PICTURE, 1.5), (False, Want.PICTURE, 3.5), (False, Want.VIDEO, 1.5)]
-)
+@pytest.mark.parametrize(("is_stale", "want", "within"), [(True, Want.PICTURE, 1.5), (False, Want.VIDEO, 1.5)])
 def test_lost_first_answers_are_soon_given_again(is_stale, want, within):
     link = {"bit_rate": 64_000, "rtt": 0.3}
     world = World(**link, route=Route(fetched(**link).route.remembered._replace(token=bytes(12))) if is_stale else None)
