@@ -28,12 +28,12 @@ from stillwire.common.wire.key_file import KeyFile, read_key
 from stillwire.common.wire.keys import Role, Sealer
 from stillwire.common.wire.packet import by_picture
 from stillwire.pushing import new_upload
-from stillwire.receiver.client import Client
-from stillwire.receiver.delivery import Observer
-from stillwire.receiver.live import LiveVideo
-from stillwire.receiver.options import Options
-from stillwire.receiver.result import Result, Stats
-from stillwire.sender.library import Frame
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.fetch import Observer
+from stillwire.receiver.client.options import Options
+from stillwire.receiver.client.result import Result, Stats
+from stillwire.receiver.video.live import LiveVideo
+from stillwire.sender.sources.folder import Frame
 
 __all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "fetch_sync", "follow", "put"]
 

@@ -10,8 +10,8 @@ from stillwire.common.links.radio_address import names_radio
 from stillwire.common.pictures.sources import Source, held_copy
 from stillwire.common.wire.key_file import KeyFile, read_key
 from stillwire.common.wire.messages import MAX_NAME_BYTES
-from stillwire.sender.library import Frame
 from stillwire.sender.settings import Settings
+from stillwire.sender.sources.folder import Frame
 from stillwire.service import Folder, Service
 
 

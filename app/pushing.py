@@ -8,12 +8,12 @@ from typing import Any
 from stillwire.common.errors import StillwireError, UsageError, reason
 from stillwire.common.links.address import Address
 from stillwire.common.pictures.image_in import Policy
-from stillwire.receiver.options import Options
-from stillwire.sender.backlog import Backlog
-from stillwire.sender.ledger import Ledger, ledger_path
-from stillwire.sender.library import Frame
-from stillwire.sender.offers import Offers
-from stillwire.sender.upload import PushOrder, Upload
+from stillwire.receiver.client.options import Options
+from stillwire.sender.push.ledger import Ledger, ledger_path
+from stillwire.sender.push.offers import Offers
+from stillwire.sender.push.upload import PushOrder, Upload
+from stillwire.sender.sources.backlog import Backlog
+from stillwire.sender.sources.folder import Frame
 
 KEYWORDS = (
     *("bpp", "size", "lossless", "max_side", "region", "packet_size", "original"),

@@ -11,10 +11,10 @@ from stillwire.common.links.address import Address
 from stillwire.common.links.dialling import places_of
 from stillwire.common.links.radio_address import Radio
 from stillwire.common.system.datagrams import Peer
-from stillwire.receiver.inbox import Inbox, Limits, Station
-from stillwire.sender.daemon import Daemon
-from stillwire.sender.library import Frame, open_library
+from stillwire.receiver.inbox.inbox import Inbox, Limits, Station
+from stillwire.sender.daemon.daemon import Daemon
 from stillwire.sender.settings import Settings
+from stillwire.sender.sources.folder import Frame, open_folder
 
 Folder = str | os.PathLike[str] | None
 
@@ -25,7 +25,7 @@ class Service:
         self._settings, self._key = settings, key
         limits = Limits(settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free)
         self.inbox = None if inbox is None else Inbox(Path(inbox), limits)
-        self.daemon = Daemon(None if folder is None else open_library(folder), settings, key, secret, self.frames)
+        self.daemon = Daemon(None if folder is None else open_folder(folder), settings, key, secret, self.frames)
 
     async def start(self, address: Address, shared: bool = False) -> None:
         daemon = self.daemon

@@ -23,8 +23,8 @@ import stillwire
 from stillwire.common.protection.channel import Channel
 from stillwire.common.system.runtime import run
 from stillwire.common.wire.key_file import create_key_file
-from stillwire.receiver.output_folder import read_mark
-from stillwire.relay import Relay
+from stillwire.receiver.storage.output_folder import read_mark
+from stillwire.simulation.relay import Relay
 
 SIZE, BIT_RATE, RTT, LOSS = 10_000, 64_000, 0.6, 0.1
 QUIET = {"stdout": subprocess.DEVNULL}

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from stillwire.common.pictures.planes import psnr
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 HEADER_BYTES = 32
 CODECS = {

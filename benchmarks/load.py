@@ -22,10 +22,10 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import run
 from stillwire.common.wire.messages import Query, Request, Want
-from stillwire.receiver.connection import Connection
-from stillwire.receiver.retrieval import Retrieval, Transport
-from stillwire.receiver.route import Route
-from stillwire.relay import Relay
+from stillwire.receiver.client.connection import Connection
+from stillwire.receiver.client.transports import TransportOptions, Transports
+from stillwire.receiver.transfer.route import Route
+from stillwire.simulation.relay import Relay
 
 
 async def pixels(port, name="photo.png", **options):
@@ -39,7 +39,7 @@ async def transfer(port, name):
     connection = await Connection(
         Endpoint("127.0.0.1", port), Place(socket.AF_INET, ("127.0.0.1", port)), None, Route()
     ).open()
-    retrieval = Retrieval(connection, Query(Want.PICTURE, name, Spec()), Transport("udp"))
+    retrieval = Transports(connection, Query(Want.PICTURE, name, Spec()), TransportOptions("udp"))
     await retrieval.run()
     await connection.aclose()
     assert not retrieval.received.missing

@@ -21,7 +21,7 @@ from stillwire.common.framing.packet_file import PacketReader
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.schemes.registry import render
 from stillwire.common.wire.packet import by_picture
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 SAMPLE_RATE, VOICE_BAND = 44_100, 3000
 SIGNAL_RMS, STEP_SECONDS = 2000, 0.5

@@ -18,7 +18,7 @@ import stillwire
 from stillwire.common.framing.swp import frame_packet
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.system.runtime import run
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 GROUP, LOSSES = "239.77.0.1:7420", (0, 0.2, 0.5)
 

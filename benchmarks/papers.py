@@ -30,7 +30,7 @@ from stillwire.common.schemes.orb_transform import RIDGES, fit_inverse, prefilte
 from stillwire.common.schemes.registry import code, render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
 from stillwire.common.wire.packet import sort_packets
-from stillwire.simulator import RandomLoss, simulate
+from stillwire.simulation.simulator import RandomLoss, simulate
 
 RATES = (0.5, 0.25, 0.125)
 

@@ -19,7 +19,7 @@ from stillwire.common.pictures.plots import new_figure, save_figure
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import read_recording
 from stillwire.common.wire.packet import sort_packets
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 PACKETS, PACKET_SIZE, PATTERNS = 40, 1200, 4000
 CHANNELS = [Channel(0, 1), Channel(0.05, 1.5), Channel(0.2, 2), Channel(0.35, 2.5), Channel(0.2, 8)]

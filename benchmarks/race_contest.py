@@ -20,7 +20,7 @@ from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec
 from stillwire.common.system.runtime import cancel
 from stillwire.common.wire.stream import PartialStream
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 
 class Run(NamedTuple):

@@ -23,8 +23,8 @@ from stillwire.common.pictures import image_in
 from stillwire.common.protection.channel import Channel
 from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import Spec
-from stillwire.sender.shots import fresh_shots
-from stillwire.simulator import RandomLoss, simulate
+from stillwire.sender.one_way.shots import fresh_shots
+from stillwire.simulation.simulator import RandomLoss, simulate
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from radio_channel import RadioChannel

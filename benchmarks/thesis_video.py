@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from harness import finish, table, target
 
-from stillwire.clip_simulator import read_clip
 from stillwire.common.protection.traces import read_recording
 from stillwire.common.spec import Spec
 from stillwire.common.video.clips import is_clip
@@ -20,6 +19,7 @@ from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
 from stillwire.common.video.orb_dct.encoder import OrbDctEncoder
 from stillwire.common.video.orb_dct.geometry import Geometry, to_planes
 from stillwire.common.video.orb_dct.syntax import read_header
+from stillwire.simulation.clips import read_clip
 
 FRAMES, PACKET_BYTES, BPPS, FACTORS, WINDOWS = 45, 536, (0.2, 0.5), (4, 8, 16), 3
 TABLE_4_3_EXACT, TABLE_4_3_QUANTISED, TABLE_4_5 = "1.4 to 1.9", "0.3 to 0.7", "0.26 to 0.66"

@@ -1,1 +1,1 @@
-"""Transfer state, the client, the listener and the viewer. Private."""
+"""Fetching, the inbox, listening and the pages. Private."""

@@ -1,1 +1,1 @@
-"""The picture library, transfer state, pacing and the daemon. Private."""
+"""Serving, pushing and one-way sending. Private."""

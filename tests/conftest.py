@@ -11,7 +11,7 @@ from samples import photo
 
 import stillwire
 from stillwire.cli import main
-from stillwire.receiver import route_memory
+from stillwire.receiver.storage import route_memory
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)

@@ -34,10 +34,10 @@ from stillwire.common.wire.messages import Query, Request, parse_message, parse_
 from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
 from stillwire.common.wire.segments import Piece, StreamInfo, symbol_bytes
-from stillwire.receiver.live_assembly import LiveAssembly
-from stillwire.receiver.part_file import parse_part
-from stillwire.receiver.route_memory import parse_route
-from stillwire.sender.tokens import Tokens
+from stillwire.receiver.storage.part_file import parse_part
+from stillwire.receiver.storage.route_memory import parse_route
+from stillwire.receiver.video.live_assembly import LiveAssembly
+from stillwire.sender.transfer.tokens import Tokens
 
 GOLDEN = Path(__file__).parent / "golden"
 _SOURCE = OnePicture(3000, Spec())

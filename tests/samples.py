@@ -9,7 +9,7 @@ import pywt.data
 from PIL import Image, ImageCms
 
 from stillwire.common.pictures.planes import psnr
-from stillwire.simulator import flat_picture
+from stillwire.simulation.simulator import flat_picture
 
 
 @cache

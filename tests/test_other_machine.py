@@ -13,7 +13,7 @@ from samples import photo, same
 
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
-from stillwire.relay import Relay
+from stillwire.simulation.relay import Relay
 
 OTHER = os.environ.get("OTHER_PYTHON")
 pytestmark = pytest.mark.other_machine

@@ -16,7 +16,7 @@ from samples import photo, png, same
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.wire.key_file import create_key_file
-from stillwire.relay import Relay
+from stillwire.simulation.relay import Relay
 
 RELEASE = "0456b03"
 BOTH_WAYS = pytest.mark.parametrize("old", ["sender", "receiver"])

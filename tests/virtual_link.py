@@ -16,13 +16,16 @@ from stillwire.common.wire.frame import Kind
 from stillwire.common.wire.keys import Opener, Role, Sealer, seal_overhead
 from stillwire.common.wire.messages import ENVELOPE_BYTES, Query, Want, parse_message
 from stillwire.common.wire.packet import CodedPicture
-from stillwire.receiver.assembly import Assembly
-from stillwire.receiver.download import Download
-from stillwire.receiver.route import Route
-from stillwire.sender.core import SenderCore
-from stillwire.sender.prepared import Prepared
+from stillwire.receiver.transfer.assembly import Assembly
+from stillwire.receiver.transfer.download import Download
+from stillwire.receiver.transfer.radio_route import RadioRoute
+from stillwire.receiver.transfer.route import Route
+from stillwire.receiver.video.live_download import LiveDownload
+from stillwire.sender.congestion.choice import pacing_for
 from stillwire.sender.settings import Settings
-from stillwire.sender.tokens import AnyToken, Tokens
+from stillwire.sender.transfer.core import SenderCore
+from stillwire.sender.transfer.payload import Payload
+from stillwire.sender.transfer.tokens import AnyToken, Tokens
 
 IP_HEADERS = 28
 
@@ -32,7 +35,7 @@ class OnePicture:
 
     def __init__(self, size, spec, key=None, seed=0):
         self._size, self._spec, self._key, self._seed, self._packets = size, spec, key, seed, None
-        self.in_order = Prepared.from_stream(random.Random(seed).randbytes(size))
+        self.in_order = Payload.from_stream(random.Random(seed).randbytes(size))
 
     @property
     def packets(self):
@@ -41,7 +44,7 @@ class OnePicture:
             needed = max(level.source_count for level in levels)
             data = random.Random(self._seed).randbytes(capacity(levels))
             self._coded = CodedPicture(Kind.PICTURE, levels, data, needed)
-            self._packets = Prepared.from_coded(self._coded, self._spec)
+            self._packets = Payload.from_coded(self._coded, self._spec)
         return self._packets
 
     def peek(self, demand, request):
@@ -134,7 +137,7 @@ class World:
         self.timer_step = 0.0  # how coarse the clock is
         self.address = ("192.0.2.1", 5000)
         self.radio, self._header_bytes = radio, radio.header_bytes if radio else IP_HEADERS
-        self.route, self.downloads, self.finished_at = route or (Route.over(radio, None) if radio else Route()), {}, {}
+        self.route, self.downloads, self.finished_at = route or (RadioRoute(radio) if radio else Route()), {}, {}
         self._in_order = in_order and not self.spec.single_shot
         self._jitter, self._duplicates, self._settings = jitter, duplicates, Settings.from_keywords(**settings)
         self._events, self._order = [], itertools.count()
@@ -143,12 +146,14 @@ class World:
 
     def restart_sender(self, secret):
         tokens = AnyToken() if self.radio else Tokens(secret, clock=lambda: 1000 + self.now)
-        self.core = SenderCore(self.source, self._settings, tokens, self.key, self._from_sender, self.radio)
+        pacing = pacing_for(self.radio, self._settings)
+        self.core = SenderCore(self.source, self._settings, tokens, self.key, self._from_sender, pacing)
 
     def fetch(self, assembly=None, want=Want.PICTURE, **options):
         assembly = assembly or (Assembly() if self._in_order else None)
         query = Query(want, "a.png", self.spec)
-        download = Download(query, self.route, seal_overhead(self.key), self.now, assembly, **options)
+        kind = LiveDownload if want == Want.VIDEO else Download
+        download = kind(query, self.route, seal_overhead(self.key), self.now, assembly, **options)
         self.downloads[download.id[:4]] = download
         return download
 

@@ -15,9 +15,9 @@ from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.key_file import read_key
 from stillwire.common.wire.packet import Identity
-from stillwire.receiver.listener import Incoming, Listener
-from stillwire.receiver.output_folder import Kept
-from stillwire.receiver.viewer import Viewer
+from stillwire.receiver.display.viewer import Viewer
+from stillwire.receiver.one_way.listener import Incoming, Listener
+from stillwire.receiver.storage.output_folder import Kept
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -23,11 +23,11 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system import runtime
 from stillwire.common.system.process import has_display
-from stillwire.receiver.client import Client
-from stillwire.receiver.delivery import Observer
-from stillwire.receiver.options import Options
-from stillwire.receiver.viewer import Viewer
-from stillwire.relay import Relay
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.fetch import Observer
+from stillwire.receiver.client.options import Options
+from stillwire.receiver.display.viewer import Viewer
+from stillwire.simulation.relay import Relay
 
 _MAX_SIDE, _MAX_LOSS, _MAX_RTT, _BURST = 1600, 0.8, 5.0, 1.5
 

@@ -18,11 +18,11 @@ from stillwire.common.links.address import Endpoint
 from stillwire.common.protection.channel import Channel
 from stillwire.common.system import runtime
 from stillwire.common.system.process import has_display
-from stillwire.receiver.client import Client
-from stillwire.receiver.options import Options
-from stillwire.receiver.player import Player, Screen
-from stillwire.receiver.result import Result
-from stillwire.relay import Relay
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.options import Options
+from stillwire.receiver.client.result import Result
+from stillwire.receiver.display.player import Player, Screen
+from stillwire.simulation.relay import Relay
 
 _SIZE, _FRAME_RATE, _BIT_RATE, _SECONDS, _VIEWED_SECONDS = (480, 320), 10, 256_000, 8, 30
 

@@ -24,7 +24,7 @@ from stillwire.common.system.runtime import endings_as_interrupts
 from stillwire.common.system.terminals import is_own_terminal, raw_mode
 from stillwire.common.wire.key_file import read_key
 from stillwire.common.wire.keys import Role, Sealer
-from stillwire.sender.library import named_pictures
+from stillwire.sender.sources.folder import named_pictures
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from stillwire.commands.inputs import STANDARD
 from stillwire.commands.terminal import FAILED, USAGE, report, report_json, say, warn
 from stillwire.common.errors import StillwireError, UsageError, printable
 from stillwire.common.pictures.image_out import Saved
-from stillwire.receiver.result import Result
+from stillwire.receiver.client.result import Result
 
 
 def report_result(args: argparse.Namespace, result: Result, saved: Saved) -> None:

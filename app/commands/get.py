@@ -36,12 +36,12 @@ from stillwire.common.pictures import image_out
 from stillwire.common.spec import ORB_DCT
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
-from stillwire.receiver.client import Client
-from stillwire.receiver.mirror import is_pattern
-from stillwire.receiver.options import MODES, Options
-from stillwire.receiver.progressive import OnPicture
-from stillwire.receiver.viewer import Viewer
-from stillwire.receiver.zooms import Zoomer
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.mirror import is_pattern
+from stillwire.receiver.client.options import MODES, Options
+from stillwire.receiver.display.renderer import OnPicture
+from stillwire.receiver.display.viewer import Viewer
+from stillwire.receiver.display.zooms import Zoomer
 
 
 class _Target(NamedTuple):

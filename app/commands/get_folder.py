@@ -16,11 +16,11 @@ from stillwire.common.links.address import Address
 from stillwire.common.pictures.image_out import Saved
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.runtime import until
-from stillwire.receiver.client import Client
-from stillwire.receiver.gallery import Gallery
-from stillwire.receiver.mirror import Mirror, Mirrored
-from stillwire.receiver.options import Options
-from stillwire.receiver.output_folder import OutputFolder
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.mirror import Mirror, Mirrored
+from stillwire.receiver.client.options import Options
+from stillwire.receiver.display.gallery import Gallery
+from stillwire.receiver.storage.output_folder import OutputFolder
 
 _FOR_EVER = 1e9
 

@@ -20,11 +20,11 @@ from stillwire.common.spec import ORB_DCT
 from stillwire.common.system import runtime
 from stillwire.common.system.files import check_writable, make_folder
 from stillwire.common.video.recording import CONTAINERS, Recording
-from stillwire.receiver.client import Client
-from stillwire.receiver.live import LiveVideo
-from stillwire.receiver.options import Options
-from stillwire.receiver.player import Player, Sample, Screen
-from stillwire.receiver.result import Result
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.options import Options
+from stillwire.receiver.client.result import Result
+from stillwire.receiver.display.player import Player, Sample, Screen
+from stillwire.receiver.video.live import LiveVideo
 
 _REPORT_SECONDS = 1.0
 

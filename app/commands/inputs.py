@@ -6,7 +6,7 @@ from pathlib import Path
 from stillwire.common.errors import UsageError
 from stillwire.common.pictures.image_formats import usual_suffix
 from stillwire.common.system.terminals import is_own_terminal
-from stillwire.sender.library import Frame
+from stillwire.sender.sources.folder import Frame
 
 STANDARD = "-"
 

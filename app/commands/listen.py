@@ -21,12 +21,12 @@ from stillwire.common.system import runtime
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.key_file import read_key
-from stillwire.receiver.listener import Incoming, Listener
-from stillwire.receiver.output_folder import OutputFolder
-from stillwire.receiver.packet_store import PacketStore
-from stillwire.receiver.player import Sample, Screen
-from stillwire.receiver.video_listener import VideoListener, VideoStream
-from stillwire.receiver.viewer import Viewer
+from stillwire.receiver.display.player import Sample, Screen
+from stillwire.receiver.display.viewer import Viewer
+from stillwire.receiver.one_way.listener import Incoming, Listener
+from stillwire.receiver.one_way.video_listener import VideoListener, VideoStream
+from stillwire.receiver.storage.output_folder import OutputFolder
+from stillwire.receiver.storage.packet_store import PacketStore
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -16,8 +16,8 @@ from stillwire.common.errors import printable
 from stillwire.common.links.address import parse_target
 from stillwire.common.system import runtime
 from stillwire.common.wire.listing import Entry
-from stillwire.receiver.client import Client
-from stillwire.receiver.options import Options
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.options import Options
 
 _LATEST_TIME = 32_000_000_000  # that every system can show
 

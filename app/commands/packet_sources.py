@@ -20,7 +20,7 @@ from stillwire.common.links.link import Handlers
 from stillwire.common.links.modem import port_trouble
 from stillwire.common.links.radio_address import names_radio
 from stillwire.common.system.terminals import is_own_terminal, open_plainly, raw_mode
-from stillwire.receiver.listener import Listener
+from stillwire.receiver.one_way.listener import Listener
 
 _PAUSE_SECONDS = 0.01
 

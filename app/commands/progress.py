@@ -13,12 +13,12 @@ from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
 from stillwire.common.wire.messages import Want
 from stillwire.common.wire.stream import PartialStream
-from stillwire.receiver.delivery import Observer
-from stillwire.receiver.packet_map import Packets
-from stillwire.receiver.page import Page
-from stillwire.receiver.retrieval import Retrieval
-from stillwire.receiver.viewer import Timeline, Viewer
-from stillwire.receiver.zooms import Zoomer
+from stillwire.receiver.client.fetch import Observer
+from stillwire.receiver.client.transports import Transports
+from stillwire.receiver.display.packet_map import Packets
+from stillwire.receiver.display.page import Page
+from stillwire.receiver.display.viewer import Timeline, Viewer
+from stillwire.receiver.display.zooms import Zoomer
 
 P = TypeVar("P", bound=Page)
 
@@ -39,8 +39,8 @@ async def linger(page: Page, stop: asyncio.Event) -> None:
     await page.linger(stop, attended)
 
 
-def _packets_of(retrieval: Retrieval) -> Packets | None:
-    download = retrieval.downloads[-1] if retrieval.downloads and retrieval.mode != "tcp" else None
+def _packets_of(transports: Transports) -> Packets | None:
+    download = transports.downloads[-1] if transports.downloads and transports.mode != "tcp" else None
     return download and (download.received or download)
 
 
@@ -52,7 +52,7 @@ class Progress:
     ) -> None:
         self.observer = Observer(self._on_start, self._on_picture if viewer or score else None, stop)
         self._viewer, self._score = viewer, score
-        self._retrieval: Retrieval | None = None
+        self._transports: Transports | None = None
         self._timeline: Timeline | None = None
         self._started = 0.0
 
@@ -68,14 +68,14 @@ class Progress:
         if self._timeline:
             self._timeline.zoomer = zoomer
             self._timeline.finish(notes)
-        self._retrieval = self._timeline = None
+        self._transports = self._timeline = None
 
-    def _on_start(self, retrieval: Retrieval) -> None:
+    def _on_start(self, transports: Transports) -> None:
         self.finish()
-        self._retrieval, self._started = retrieval, time.monotonic()
+        self._transports, self._started = transports, time.monotonic()
         if self._viewer:
-            self._timeline = Timeline(retrieval.query.name, lambda: _packets_of(retrieval))
-            if retrieval.query.want == Want.PICTURE:  # when following, most requests find nothing new
+            self._timeline = Timeline(transports.query.name, lambda: _packets_of(transports))
+            if transports.query.want == Want.PICTURE:  # when following, most requests find nothing new
                 self._viewer.add(self._timeline)
 
     async def _on_picture(self, rendered: Rendered) -> None:
@@ -86,12 +86,12 @@ class Progress:
 
     async def _draw(self) -> None:
         while True:
-            if self._retrieval:
-                live_line(self._line(self._retrieval))
+            if self._transports:
+                live_line(self._line(self._transports))
             await asyncio.sleep(_REDRAW_SECONDS)
 
-    def _line(self, retrieval: Retrieval) -> str:
-        received, prefix = retrieval.received, retrieval.prefix
+    def _line(self, transports: Transports) -> str:
+        received, prefix = transports.received, transports.prefix
         have, total = len(prefix.data), prefix.length or 0
         if isinstance(received, PartialStream):
             have, total = received.size, received.length
@@ -100,9 +100,9 @@ class Progress:
             total += received.needed * size
             have += max(0, received.needed - received.missing) * size
         if not total:
-            return f"waiting for {retrieval.query.name or 'a picture'}"
+            return f"waiting for {transports.query.name or 'a picture'}"
         filled = _BAR_WIDTH * have // total
-        lost = sum(download.packets_sent - download.packets_received for download in retrieval.downloads)
+        lost = sum(download.packets_sent - download.packets_received for download in transports.downloads)
         elapsed = time.monotonic() - self._started
         bar = "#" * filled + "-" * (_BAR_WIDTH - filled)
-        return f"[{bar}] {have / total:4.0%}  {show_bytes(have)}  {lost} lost  {elapsed:.1f} s  {retrieval.query.name}"
+        return f"[{bar}] {have / total:4.0%}  {show_bytes(have)}  {lost} lost  {elapsed:.1f} s  {transports.query.name}"

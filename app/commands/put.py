@@ -25,7 +25,7 @@ from stillwire.common.errors import StillwireError, printable
 from stillwire.common.links.address import parse_address
 from stillwire.common.system import runtime
 from stillwire.pushing import KEYWORDS, new_upload
-from stillwire.sender.upload import Pushed
+from stillwire.sender.push.upload import Pushed
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -21,10 +21,10 @@ from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, VIDEO_PACKET_SIZE,
 from stillwire.common.system import runtime
 from stillwire.common.video.clips import is_camera, is_clip
 from stillwire.common.wire.key_file import read_key
-from stillwire.sender.backlog import Backlog
-from stillwire.sender.broadcast import Broadcast
-from stillwire.sender.transmitter import Transmitter
-from stillwire.sender.video_broadcast import VideoBroadcast
+from stillwire.sender.one_way.broadcast import Broadcast
+from stillwire.sender.one_way.transmitter import Transmitter
+from stillwire.sender.one_way.video_broadcast import VideoBroadcast
+from stillwire.sender.sources.backlog import Backlog
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

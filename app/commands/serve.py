@@ -16,12 +16,12 @@ from stillwire.common.links.address import DEFAULT_PORT, Address, Endpoint, bind
 from stillwire.common.system import runtime
 from stillwire.common.system.process import raise_open_file_limit
 from stillwire.common.wire.key_file import read_key
-from stillwire.receiver.gallery import MOST_TILES, Gallery
-from stillwire.receiver.inbox import Inbox
-from stillwire.receiver.output_folder import OutputFolder
-from stillwire.sender.metrics import serve_metrics
+from stillwire.receiver.display.gallery import MOST_TILES, Gallery
+from stillwire.receiver.inbox.inbox import Inbox
+from stillwire.receiver.storage.output_folder import OutputFolder
+from stillwire.sender.daemon.metrics import serve_metrics
+from stillwire.sender.daemon.supervisor import Leader, Supervised
 from stillwire.sender.settings import Settings, switch
-from stillwire.sender.supervisor import Leader, Supervised
 from stillwire.service import Service
 
 log = logging.getLogger("stillwire.sender")

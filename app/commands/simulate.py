@@ -8,7 +8,6 @@ from typing import Any
 
 from PIL import Image
 
-from stillwire.clip_simulator import Shots, code_clip, read_clip, simulate_clip
 from stillwire.commands.inputs import picture_source
 from stillwire.commands.radio_options import add_parity_option
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, typed, warn
@@ -34,9 +33,10 @@ from stillwire.common.spec import (
 from stillwire.common.system.files import atomic, check_writable
 from stillwire.common.text import csv_cell
 from stillwire.common.video.clips import is_clip
-from stillwire.sender.library import named_pictures
-from stillwire.simulation_report import Cell, Row, cell_picture, draw_plot, draw_sheet
-from stillwire.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace, simulate
+from stillwire.sender.sources.folder import named_pictures
+from stillwire.simulation.clips import Shots, code_clip, read_clip, simulate_clip
+from stillwire.simulation.report import Cell, Row, cell_picture, draw_plot, draw_sheet
+from stillwire.simulation.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace, simulate
 
 _DEFAULT_LOSSES, _DEFAULT_PACKETS, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 40, 24
 _CLIP_BPP = 0.5

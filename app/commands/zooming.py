@@ -7,9 +7,9 @@ from pathlib import Path
 
 from stillwire.commands.fetch_report import report_result
 from stillwire.common.pictures import image_out
-from stillwire.receiver.client import Client
-from stillwire.receiver.delivery import Observer
-from stillwire.receiver.progressive import OnPicture
+from stillwire.receiver.client.client import Client
+from stillwire.receiver.client.fetch import Observer
+from stillwire.receiver.display.renderer import OnPicture
 
 
 async def fetch_region(

@@ -24,7 +24,7 @@ from stillwire.echo_probe.link_rate import packet_seconds
 from stillwire.echo_probe.packet_log import PacketLog
 from stillwire.echo_probe.server import Guard
 from stillwire.echo_probe.udp import connected, probe_udp
-from stillwire.relay import Relay
+from stillwire.simulation.relay import Relay
 
 
 @contextmanager

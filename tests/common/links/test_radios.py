@@ -114,7 +114,7 @@ def test_a_live_decoder_saves_as_it_goes_and_at_any_ending(port, spawn, tmp_path
 
 
 def test_a_live_decoder_saves_what_it_has_no_room_to_keep(cli, monkeypatch):
-    monkeypatch.setattr("stillwire.receiver.listener.MAX_PICTURES", 3)
+    monkeypatch.setattr("stillwire.receiver.one_way.listener.MAX_PICTURES", 3)
     shots = [stillwire.encode(photo((40 + n, 40)), 12, 128, name=f"{n}.png")[:6] for n in range(40)]
     os.mkfifo("pipe")
     Path("all").write_bytes(b"".join(Framing().wrap(packet) for shot in shots for packet in shot))

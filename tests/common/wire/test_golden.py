@@ -40,11 +40,11 @@ from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import sort_packets
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 from stillwire.common.wire.stream import PartialStream, stream_id
-from stillwire.receiver.output_folder import Label, OutputFolder, Quality, read_mark
-from stillwire.receiver.part_file import parse_part
-from stillwire.receiver.route import Remembered
-from stillwire.receiver.route_memory import parse_route
-from stillwire.sender.ledger import Ledger, Stage
+from stillwire.receiver.storage.output_folder import Label, OutputFolder, Quality, read_mark
+from stillwire.receiver.storage.part_file import parse_part
+from stillwire.receiver.storage.route_memory import parse_route
+from stillwire.receiver.transfer.route import Remembered
+from stillwire.sender.push.ledger import Ledger, Stage
 
 GOLDEN = Path(__file__).parents[2] / "golden"
 WIRE = {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v1.json").read_text()).items()}

@@ -1,0 +1,1 @@
+"""Bad links without a network: the simulators and the relay."""

@@ -1,0 +1,1 @@
+"""Fetching from a sender: sockets, transports, options and mirrors."""

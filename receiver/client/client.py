@@ -1,0 +1,185 @@
+"""Fetching, listing and following pictures from one sender."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from typing import Self, TypeVar
+
+from ...common.binary import text_bytes
+from ...common.errors import ImageError, NotFoundError, NothingToShowError, TransferError, UsageError
+from ...common.links.address import Address
+from ...common.links.dialling import Place, places_of
+from ...common.links.radio_address import Radio
+from ...common.links.udp import header_bytes
+from ...common.spec import Spec
+from ...common.system.runtime import until
+from ...common.wire.listing import Entry, read_listing
+from ...common.wire.messages import MAX_NAME_BYTES, Query, Want
+from ...common.wire.refusals import NoAnswer
+from ..display.renderer import Renderer
+from ..storage.part_store import StoredPicture
+from ..storage.route_memory import RouteFiles, RouteMemory
+from ..transfer.assembly import Assembly
+from ..transfer.radio_route import RadioRoute
+from ..transfer.report_timer import KEEP_ALIVE_SECONDS
+from ..transfer.route import Route
+from .connection import Connection
+from .fetch import Fetch, Observer
+from .options import Options
+from .result import Result
+from .transports import WHOLE_AND_ALONE, Manner, Transports, comes_in_order
+
+log = logging.getLogger("stillwire.receiver")
+
+T = TypeVar("T")
+_Places = list[Place]
+
+_FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that bring nothing
+
+
+class Client:
+    """With `on_disk`, routes and parts of pictures are kept in the user's cache folder."""
+
+    connection: Connection
+
+    def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
+        self.endpoint, self.options, self._on_disk = endpoint, options, on_disk
+        self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
+        self._places = _Places()
+
+    async def __aenter__(self) -> Self:
+        await self._connect(await places_of(self.endpoint))
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._disconnect()
+        self._renderer.close()
+
+    @property
+    def route(self) -> Route:
+        return self.connection.route
+
+    async def fetch(
+        self, name: str, observer: Observer, manner: Manner = WHOLE_AND_ALONE, spec: Spec | None = None
+    ) -> Result:
+        if not name:
+            raise UsageError(f"name a picture: {self.endpoint}/NAME ('stillwire ls {self.endpoint}' lists them)")
+        started, query = time.monotonic(), replace(self.query(Want.PICTURE, name), spec=spec or self.options.spec)
+
+        async def deliver() -> Result | None:
+            transports = Transports(self.connection, query, self.options.transport, assembly, manner=manner)
+            try:
+                return await Fetch(transports, self._renderer, self.options, observer, started).run()
+            finally:  # a smaller packet size that was needed will be needed again
+                size = min(transports.query.spec.packet_size, self.options.spec.packet_size)
+                self.options = replace(self.options, spec=replace(self.options.spec, packet_size=size))
+
+        async with self._stored(query) as assembly:
+            result = await self._at_each_address(deliver)
+        if result is None:
+            raise NothingToShowError("nothing to show: too few packets arrived")
+        return result
+
+    async def list(self, folder: str) -> list[Entry]:
+        async def listing() -> list[Entry]:
+            query = replace(
+                self.query(Want.LISTING, folder),
+                spec=Spec(packet_size=self.options.spec.packet_size, original=self.options.spec.original),
+            )
+            mode = "udp" if self.options.transport.mode == "hybrid" else self.options.transport.mode
+            transports = Transports(self.connection, query, replace(self.options.transport, mode=mode, record=None))
+            await transports.run()
+            return await asyncio.to_thread(read_listing, transports.received, transports.usable_prefix)
+
+        return await self._at_each_address(listing)
+
+    async def follow(self, name: str, observer: Observer) -> AsyncGenerator[Result, None]:
+        """Finishes the picture that it has begun, then asks for what is newest. Outlives outages."""
+        if self.options.transport.mode not in (None, "udp"):
+            raise UsageError("following works over UDP only")
+        transport, query = replace(self.options.transport, mode="udp"), self.query(Want.NEWEST, name)
+        have, problem, served, pause, unfinished = 0, "", False, 0.0, None
+        while not observer.stop.is_set():
+            transports, unfinished = Transports(self.connection, query, transport, unfinished, have), None
+            route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
+            try:
+                result = await Fetch(transports, self._renderer, self.options, observer, time.monotonic()).run()
+            except (TransferError, ImageError, NothingToShowError) as error:
+                unheard = route.heard_at is None
+                if not served and (isinstance(error, NotFoundError) or (type(error) is TransferError and unheard)):
+                    raise
+                if str(error) != problem and not observer.stop.is_set():
+                    log.warning("%s; still trying", problem := str(error))
+                if isinstance(error, NoAnswer):
+                    unfinished, pause = transports.assembly, pause * unheard
+                    await self.look_for_the_sender()
+            else:
+                served, problem, query = True, "", transports.query  # with any smaller packet size
+                if result:
+                    have, pause = transports.picture_id, 0.0
+                    yield result
+            if pause:
+                await until(observer.stop, asyncio.sleep(pause))
+
+    def query(self, want: Want, name: str) -> Query:
+        if len(text_bytes(name)) > MAX_NAME_BYTES or "\0" in name:
+            raise UsageError(f"a name can be at most {MAX_NAME_BYTES} bytes long, with no NUL")
+        return Query(want, name, self.options.spec)
+
+    @asynccontextmanager
+    async def _stored(self, query: Query) -> AsyncIterator[Assembly]:
+        if not self._on_disk or not (comes_in_order(query.spec) or self.options.transport.mode == "tcp"):
+            yield Assembly()
+            return
+        token = self.route.token
+
+        async def keep_route() -> None:
+            nonlocal token
+            if (route := self.route).rate and route.token != token:
+                token = route.token
+                await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
+
+        async with StoredPicture(self.endpoint, query.name, query.spec).assembly(
+            self.options.fresh, keep_route
+        ) as assembly:
+            yield assembly
+
+    async def _at_each_address(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        while True:
+            try:
+                return await attempt()
+            except NoAnswer:
+                if self.connection.heard.is_set() or len(self._places) == 1:
+                    raise
+                await self._move_to(self._places[1:])
+
+    async def look_for_the_sender(self) -> None:
+        """After silence: its name may lead elsewhere by now, or to several addresses."""
+        current = self._places[0]
+        with suppress(TransferError):
+            found = await places_of(self.endpoint)
+            if current not in found:
+                await self._move_to(found)
+            elif len(found) > 1:
+                await self._move_to([found[(found.index(current) + 1) % len(found)]])
+
+    async def _move_to(self, places: _Places) -> None:
+        await self._disconnect()
+        await self._connect(places)
+
+    async def _connect(self, places: _Places) -> None:
+        self._places, place, options = places, places[0], self.options
+        remembered = None if options.fresh else self._routes.recall(place.address)
+        if isinstance(self.endpoint, Radio):
+            route: Route = RadioRoute(self.endpoint, remembered)
+        else:
+            route = Route(remembered, (options.rate or 0) / 8, header_bytes(place.address))
+        self.connection = await Connection(self.endpoint, place, options.key, route).open()
+
+    async def _disconnect(self) -> None:
+        if (route := self.connection.route).heard_at is not None:
+            self._routes.keep(self._places[0].address, route.remembered)
+        await self.connection.aclose()

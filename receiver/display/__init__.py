@@ -1,0 +1,1 @@
+"""Decoding for display, and the local pages."""

@@ -1,0 +1,1 @@
+"""The base's side of `put`."""

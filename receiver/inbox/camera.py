@@ -1,0 +1,96 @@
+"""An inbox's connection to one run of one camera, through the daemon's own link."""
+
+import time
+from collections.abc import Callable
+
+from ...common.errors import FormatError
+from ...common.links.address import Endpoint
+from ...common.links.dialling import Place
+from ...common.links.radio_address import Radio
+from ...common.links.udp import header_bytes
+from ...common.rate_limit import Bucket
+from ...common.system.datagrams import Peer
+from ...common.wire.messages import AMPLIFICATION, Status
+from ...common.wire.offer import Offer
+from ...common.wire.segments import SHORT_TRANSFER_BYTES
+from ..client.connection import Connection, OnMessage
+from ..transfer.download import Download
+from ..transfer.patience import Patience
+from ..transfer.radio_route import RadioRoute
+from ..transfer.route import Remembered, Route
+from ..transfer.route_meter import Message
+
+_MOST_CREDIT = 2000  # bytes of requests after the camera's last word; then it must offer again
+_RATE_SLACK, _BURST_BYTES = 1.25, 1 << 15
+
+
+class Camera(Connection):
+    """Its address is wherever its last datagram came from, since a NAT may move it at any time."""
+
+    def __init__(
+        self,
+        offer: Offer,
+        peer: Peer,
+        key: bytes | None,
+        radio: Radio | None,
+        remembered: Remembered | None,
+        most_rate: float | None,
+    ) -> None:
+        route: Route
+        if radio:
+            route = RadioRoute(radio, remembered)
+        else:
+            rate = min(filter(None, (offer.rate, most_rate)), default=0) / 8
+            route = Route((remembered or Remembered())._replace(token=b"\0"), rate, header_bytes(peer.address))
+        super().__init__(radio or Endpoint(*peer.address[:2]), Place(0, peer.address), key, route)
+        self.peer, self.heard_at, self.packet_size = peer, 0.0, offer.packet_size
+        self._credit, self._downloads = 0, dict[str, Download]()
+        self._bucket = Bucket(_RATE_SLACK * most_rate / 8, _BURST_BYTES) if most_rate else None
+
+    def bind(self, send: Callable[[bytes, Peer], None], by_transfer: dict[bytes, "Camera"]) -> None:
+        self._station_send, self._by_transfer = send, by_transfer
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._downloads)
+
+    async def run(self, download: Download, on_message: OnMessage, patience: Patience) -> None:
+        self._by_transfer[download.id[:SHORT_TRANSFER_BYTES]] = self
+        self._downloads[download.query.name] = download
+        try:
+            await super().run(download, on_message, patience)
+        finally:
+            self._by_transfer.pop(download.id[:SHORT_TRANSFER_BYTES], None)
+            self._downloads.pop(download.query.name, None)
+
+    def hear(self, size: int, peer: Peer, now: float) -> None:
+        credit = self._credit * (peer.address[0] == self.peer.address[0])
+        self.peer, self.heard_at, self._credit = peer, now, min(credit + AMPLIFICATION * size, _MOST_CREDIT)
+
+    def take(self, message: Message, size: int, peer: Peer, now: float) -> bool:
+        if not self.is_running(message.transfer) or (self._bucket and not self._bucket.take(now, size)):
+            return False
+        self.hear(size, peer, now)
+        try:
+            self.deliver(message, size, time.monotonic(), now)
+        except FormatError:
+            return False
+        self.drive_all()
+        return True
+
+    def prompt(self, handle: str, now: float) -> None:
+        """It offers again what is being fetched, so it has missed a request."""
+        if download := self._downloads.get(handle):
+            download.prompt(now)
+            self.drive_all()
+
+    def answer(self, status: Status) -> None:
+        self._send_request(status.to_bytes(min(self._credit, self.packet_size) - self.seal_bytes))
+
+    def _send_request(self, request: bytes) -> None:
+        if (size := len(request) + self.seal_bytes) <= self._credit:
+            self._credit -= size
+            self._station_send(request, self.peer)
+
+    def _read_link(self) -> None:
+        """The daemon reads it."""

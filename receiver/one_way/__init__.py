@@ -1,0 +1,1 @@
+"""Listening with no way back."""

@@ -1,0 +1,1 @@
+"""What a receiver keeps on disk: pictures, parts, packets and routes."""

@@ -1,0 +1,1 @@
+"""The receiver's protocol: datagrams in, requests out. No I/O."""

@@ -1,0 +1,20 @@
+"""How long a silence to sit out."""
+
+from typing import NamedTuple
+
+from ...common.spec import DEFAULT_PACKET_SIZE
+from .route import Route
+
+_USUAL_SECONDS, _FIRST_ANSWER_SECONDS, _EXCHANGES = 15.0, 30.0, 8
+
+
+class Patience(NamedTuple):
+    timeout: float | None = None  # the user's, which is kept to exactly
+    at_least: float = 0.0
+
+    def on(self, route: Route) -> float:
+        if self.timeout:
+            return self.timeout
+        usual = _FIRST_ANSWER_SECONDS if route.heard_at is None else _USUAL_SECONDS
+        exchange = route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE) / route.duty_cycle
+        return max(usual, self.at_least, round(_EXCHANGES * exchange))

@@ -1,0 +1,68 @@
+"""When a client's next request is due on a radio channel, where it must not speak while the sender does. No I/O."""
+
+from collections import deque
+from statistics import median_low
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .radio_route import RadioRoute
+
+_SILENT_PACKETS = 3.5  # so long after a packet, the status that ends its turn must have been lost
+_TURNAROUNDS_SECONDS, _REQUEST_BYTES, _LATENESS_SECONDS = 1.0, 100, 0.15
+_BACK_OFF, _LONGEST_REPEAT, _KEEP_ALIVE_SECONDS = 1.3, 30.0, 30.0
+
+
+class TurnTimer:
+    is_bulk = says_done = False  # the sender stops with its turn, unasked
+
+    def __init__(self, route: "RadioRoute", packet_size: int, now: float) -> None:
+        self.due = max(now, route.busy_until)
+        self._route, self._packet_size, self._pause = route, packet_size, 0.0
+        self._arrived_at: float | None = None
+        self._has_news = False
+        self._intervals: deque[float] = deque(maxlen=5)
+
+    def postpones(self, now: float) -> bool:
+        return False
+
+    def on_report(self, now: float) -> None:
+        self._pause = min(
+            max(_BACK_OFF * self._pause, self._answer_seconds), max(_LONGEST_REPEAT, self._answer_seconds)
+        )
+        self.due, self._has_news = now + self._pause, False
+
+    def on_packet(self, size: int, hole_settles_at: float | None, now: float) -> None:
+        if self._arrived_at is not None:
+            self._intervals.append(now - self._arrived_at)
+        self._arrived_at, self._pause, self._has_news = now, 0.0, True
+        self.due = now + _SILENT_PACKETS * self._spacing + _LATENESS_SECONDS
+        if not self._intervals:  # the sender may know of a lower rate than we do
+            self.due = max(self.due, now + 2 * self._route.rtt)
+        self._route.busy_until = self.due
+
+    def on_status(self, now: float) -> None:
+        self._route.busy_until = now
+
+    def on_wait(self, idle: bool, now: float) -> None:
+        self.due = now + max(2 * self._answer_seconds, _KEEP_ALIVE_SECONDS * idle)
+
+    def on_marker(self, is_news: bool, now: float) -> None:
+        """The sender's turn is over. With no news it answers a stale request, and a fresh one is on its way."""
+        self._arrived_at = None
+        if is_news or self._has_news:
+            self.due = now
+
+    def hurry(self, due: float) -> None:
+        """News waits for our turn."""
+
+    @property
+    def _spacing(self) -> float:
+        return max(self._route.seconds_for(self._packet_size), median_low(self._intervals or [0.0]))
+
+    @property
+    def _answer_seconds(self) -> float:
+        """Until the third packet of an answer, in case two are lost."""
+        route = self._route
+        request = route.seconds_for(_REQUEST_BYTES)
+        first = max(route.rtt, _TURNAROUNDS_SECONDS + request + self._spacing)
+        return max(first + 2 * self._spacing, request / route.duty_cycle)

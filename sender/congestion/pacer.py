@@ -1,0 +1,66 @@
+"""What the core asks of pacing, whatever the link. No I/O."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
+
+from ...common.system.datagrams import SocketAddress
+from .controller import CongestionController
+from .flow import Flow
+
+F = TypeVar("F", bound=Flow)
+
+
+class LinkState(NamedTuple):
+    """One flow's share of the link."""
+
+    rate: float  # bytes a second that may be sent, headers included; 0 if unknown
+    rtt: float
+    oldest_sent_at: float  # of the packets in flight
+    efficiency: float  # a full packet's share that is payload
+
+
+Gauge = Callable[[], LinkState]
+
+
+class Pacer(Protocol[F]):
+    """Decides when the flows to one client may send."""
+
+    controller: CongestionController
+    flows: int
+    timer: float | None  # the core's note of when it will next call `messages`
+
+    def offer(self, flow: F, now: float) -> None:
+        """It may have something to send."""
+
+    def on_report(self, flow: F) -> None: ...
+
+    def withdraw(self, flow: F) -> None: ...
+
+    def messages(self, now: float) -> Iterator[tuple[F, bytes]]:
+        """What to send now."""
+
+    def next_burst(self) -> float | None:
+        """When to call `messages` again. None while only feedback can change anything."""
+
+    def silence_allowed(self, flow: F) -> float:
+        """After this long a report is overdue."""
+
+    def overdue_until(self, flow: F, now: float) -> int:
+        """The sequence number below which the client's silence shows packets to be lost."""
+
+    def owes_marker(self, flow: F) -> bool:
+        """Whether a report of no progress should be told how far sending has got."""
+
+    def gauge(self, flow: F) -> Gauge | None:
+        """None if the link cannot carry what must be coded to fit it from moment to moment."""
+
+
+class Pacing(Protocol):
+    """A kind of link."""
+
+    notice_pause: float  # the least time between answers to datagrams that cannot be read
+
+    def header_bytes(self, address: SocketAddress) -> int:
+        """What the link adds to a datagram."""
+
+    def new_pacer(self, first: F, known_route: bool, now: float) -> Pacer[F]: ...

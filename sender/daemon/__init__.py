@@ -1,0 +1,1 @@
+"""Serving: sockets, timers, workers and metrics."""

@@ -1,0 +1,1 @@
+"""Sending with no way back."""

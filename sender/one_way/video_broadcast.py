@@ -1,0 +1,81 @@
+"""Video over a one-way link, in the orb-dct scheme."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from ...common.errors import ImageError, NotFoundError
+from ...common.pictures.image_in import DEFAULT_POLICY
+from ...common.spec import Spec
+from ...common.system.runtime import from_any_thread
+from ...common.video.clips import is_camera
+from ...common.video.frames import budget_limits, frame_spec
+from ...common.video.orb_dct.descriptions import planned_descriptions
+from ...common.video.orb_dct.encoder import OrbDctEncoder
+from ..sources.folder import FileVersion, PictureFolder
+from ..sources.jobs import StillBeingWritten
+from ..sources.newest import Newest
+from ..video.frame_sources import FrameSource, Player, Signal, Stills
+from .transmitter import Transmitter
+
+_SHARE, _LONGEST_FRAME_SECONDS, _LINK_BYTES, _RETRY_SECONDS = 0.95, 0.5, 28, 0.02
+
+
+class VideoBroadcast:
+    """A file is played once, or with `repeat` again and again. Of a camera or a folder, the newest frames are sent."""
+
+    def __init__(self, path: Path, transmitter: Transmitter, spec: Spec, bit_rate: float, repeat: bool) -> None:
+        self.frames = 0
+        self.on_message: Callable[[str], None] = lambda text: None
+        self._path, self._transmitter, self._spec, self._repeat = path, transmitter, spec, repeat
+        self._rate = _SHARE * bit_rate / 8 * (1 - (_LINK_BYTES + transmitter.envelope_bytes) / spec.packet_size)
+
+    async def run(self) -> None:
+        await self._transmitter.open()
+        if self._path.is_dir():
+            return await self._send_folder(PictureFolder(self._path))
+        opener = None if is_camera(self._path) else lambda: self._path.open("rb")
+        player = Player(str(self._path), opener, self._repeat)
+        try:
+            await self._send(player)
+        finally:
+            player.close()
+            await asyncio.to_thread(player.join)
+
+    async def _send_folder(self, picture_folder: PictureFolder) -> None:
+        newest = Newest(picture_folder, from_any_thread((changed := Signal()).fire))
+
+        async def find() -> FileVersion | None:
+            arrived = await asyncio.to_thread(newest.find, "")
+            return arrived.version if arrived else None
+
+        try:
+            await self._send(Stills(find, changed, picture_folder.root, DEFAULT_POLICY))
+        finally:
+            await asyncio.to_thread(newest.close)
+
+    async def _send(self, source: FrameSource) -> None:
+        spec, epoch = self._spec, time.time() - time.monotonic()
+        encoder = OrbDctEncoder(spec, spec.packet_size - self._transmitter.envelope_bytes)
+        key, coded_at = None, time.monotonic() - _LONGEST_FRAME_SECONDS / 4
+        while shot := await source.newest(key):
+            try:
+                image, key = await asyncio.to_thread(shot.load, frame_spec(spec)), shot.key
+            except (StillBeingWritten, ImageError, NotFoundError) as error:
+                if isinstance(error, ImageError):
+                    self.on_message(f"skipped a frame: {error}")
+                    key = shot.key
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            (least, most), now = budget_limits(spec, image.size), time.monotonic()
+            budget, coded_at = (
+                round(min(max(self._rate * min(now - coded_at, _LONGEST_FRAME_SECONDS), least), most)),
+                now,
+            )
+            taken = round(1000 * (epoch + shot.taken_at))
+            await self._transmitter.send(
+                await asyncio.to_thread(encoder.encode, image, budget, planned_descriptions(spec), taken)
+            )
+            self.frames += 1
+            await asyncio.sleep(coded_at + least / self._rate - time.monotonic())

@@ -1,0 +1,1 @@
+"""Where pictures come from: folders, watching them, and coding what they hold."""

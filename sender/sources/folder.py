@@ -1,0 +1,223 @@
+"""The served folder: which names lead to which files, and never to one outside it."""
+
+import difflib
+import os
+import posixpath
+import stat
+import time
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ...common.errors import ImageError, NotFoundError, StillwireError, printable, reason
+from ...common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture, unsupported_name
+from ...common.pictures.sources import Held
+from ...common.system.reading import Writer, change_time_ns, open_inside, writer_of
+from ...common.video.clips import is_camera
+from ...common.wire.listing import Entry
+from ...common.wire.messages import name_digest
+
+_SUGGESTION_CANDIDATES, _MOST_SNIFFED = 5000, 100_000
+_UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")
+
+
+class FileVersion(NamedTuple):
+    """One state of one file."""
+
+    name: str
+    path: str  # within the folder, with links resolved
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+    @classmethod
+    def of(cls, name: str, path: str, status: os.stat_result) -> "FileVersion":
+        return cls(name, path, status.st_ino, status.st_size, status.st_mtime_ns, change_time_ns(status))
+
+    def holds_same(self, other: "FileVersion") -> bool:
+        """A change of owner or mode is no new picture."""
+        return self._replace(changed_ns=other.changed_ns) == other
+
+    @property
+    def is_temporary(self) -> bool:
+        """Named as programs name a file that they will rename when it is done."""
+        return self.name.endswith(_UNFINISHED_SUFFIXES)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A picture that a program published."""
+
+    name: str
+    image: Held = field(repr=False)
+    published: float = field(default_factory=time.time)
+    arrived: float = field(default_factory=time.monotonic)
+    version: object = field(default_factory=object)  # a cache key that does not keep the pixels alive
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+def _spellings(name: str) -> list[str]:
+    """Those that `ls` prints too, where it must escape a character."""
+    shown = printable(name)
+    return [*map(_composed, (name, shown)), shown.encode("ascii", "backslashreplace").decode()]
+
+
+class PictureFolder:
+    """`version` is quick. The other methods walk the folder, and belong in a thread."""
+
+    is_watchable, only_name, camera = True, "", ""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.root = os.path.realpath(folder)
+        try:
+            os.scandir(self.root).close()
+        except OSError as error:
+            raise StillwireError(f"cannot serve {os.fsdecode(folder)}: {reason(error)}") from None
+        self._sniffed: dict[str, tuple[FileVersion, tuple[bool, bool]]] = {}
+
+    def version(self, name: str) -> FileVersion | None:
+        with suppress(OSError, ValueError):
+            if path := self._resolve(name):
+                status = os.stat(os.path.join(self.root, path))
+                return FileVersion.of(name, path, status) if stat.S_ISREG(status.st_mode) else None
+        return None
+
+    def find(self, name: str) -> FileVersion:
+        """Also by the name's other Unicode form or its digest. Otherwise the error suggests a near one."""
+        if found := self.version(name):
+            return found
+        wanted, names = _composed(name), dict[str, FileVersion]()
+        for version in self.walk(""):
+            if wanted in (
+                map(name_digest, _spellings(version.name)) if name.startswith("\0") else _spellings(version.name)
+            ):
+                return version
+            if len(names) < _SUGGESTION_CANDIDATES:
+                names[_composed(version.name).casefold()] = version
+        if name.startswith("\0"):
+            raise NotFoundError("no such picture")
+        if self._folder(name) is not None:
+            raise NotFoundError(f"'{name}' is a folder: end it with / for all its pictures, or use --follow")
+        wanted = wanted.casefold()[:200]
+        same_stem = [key for key in names if wanted in (key.rpartition(".")[0], key.rpartition("/")[2])]
+        for key in (*same_stem, *difflib.get_close_matches(wanted, names, 3, 0.7)):
+            if self.is_picture(names[key]):
+                raise NotFoundError(f"no such picture '{name}'; did you mean '{names[key].name}'?")
+        raise NotFoundError(f"no such picture '{name}'")
+
+    def entries(self, folder: str, unsupported_too: bool = False) -> list[Entry]:
+        pictures = self.pictures(folder, unsupported_too)
+        return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
+
+    def pictures(self, folder: str, unsupported_too: bool = False) -> list[FileVersion]:
+        versions = list(self.walk(self._existing_folder(folder)))
+        if not folder:  # forget files that are gone
+            self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
+        return [version for version in versions if self.is_picture(version, unsupported_too)]
+
+    def folder_path(self, name: str) -> str | None:
+        """What the paths of the files in it start with. None if it is no folder."""
+        folder = self._folder(name)
+        return folder and f"{self._resolve(folder)}/"
+
+    def is_being_written(self, version: FileVersion) -> bool:
+        with suppress(OSError), open_inside(self.root, version.path) as file:
+            return writer_of(file.fileno()) is Writer.BUSY
+        return False
+
+    def _resolve(self, name: str) -> str | None:
+        """Hidden files and folders are not served, which also rules out "." and ".."."""
+        if any(not part or part.startswith(".") for part in name.split("/")):
+            return None
+        real, inside = os.path.realpath(os.path.join(self.root, name)), os.path.join(self.root, "")
+        path = real[len(inside) :].replace(os.sep, "/")
+        return path if real.startswith(inside) and "/." not in "/" + path else None
+
+    def _folder(self, name: str) -> str | None:
+        if not (name := name.rstrip("/")):
+            return ""
+        for form in (name, _composed(name), unicodedata.normalize("NFD", name)):
+            with suppress(OSError, ValueError):
+                if (path := self._resolve(form)) and os.path.isdir(os.path.join(self.root, path)):
+                    return form
+        return None
+
+    def _existing_folder(self, name: str) -> str:
+        if (folder := self._folder(name)) is None:
+            raise NotFoundError(f"no such folder '{name}'")
+        return folder
+
+    def walk(self, folder: str) -> Iterator[FileVersion]:
+        """Links to files are followed while they stay inside. Links to folders are not, since they can loop."""
+        folders = [(folder, self._resolve(folder) or "")]
+        while folders:
+            name, path = folders.pop()
+            with suppress(OSError), os.scandir(os.path.join(self.root, path)) as entries:
+                for entry in entries:
+                    if entry.name.startswith("."):
+                        continue
+                    inner = posixpath.join(name, entry.name), posixpath.join(path, entry.name)
+                    with suppress(OSError):
+                        if entry.is_symlink():
+                            yield from filter(None, [self.version(inner[0])])
+                        elif entry.is_dir():
+                            folders.append(inner)
+                        elif entry.is_file():
+                            yield FileVersion.of(*inner, os.stat(entry.path))  # on Windows, entry.stat() has no inode
+
+    def is_picture(self, version: FileVersion, unsupported_too: bool = False) -> bool:
+        known = self._sniffed.get(version.name)
+        if not known or known[0] != version:
+            if len(self._sniffed) > _MOST_SNIFFED:
+                self._sniffed = {}
+            known = self._sniffed[version.name] = version, self._sniff(version)
+        return known[1][unsupported_too]
+
+    def _sniff(self, version: FileVersion) -> tuple[bool, bool]:
+        """Whether it is a picture that can be read, and whether it is one at all."""
+        try:
+            with open_inside(self.root, version.path) as file:
+                start = file.read(SIGNATURE_BYTES)
+        except OSError:
+            return False, False
+        return (readable := looks_like_picture(start)), readable or bool(unsupported_name(start))
+
+
+class SingleFile(PictureFolder):
+    """One file or camera, and nothing beside it."""
+
+    is_watchable = False
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.only_name, (self.root, self._path) = os.path.basename(path), os.path.split(os.path.realpath(path))
+        self._sniffed, self.camera = {}, os.fspath(path) if is_camera(path) else ""
+
+    def walk(self, folder: str) -> Iterator[FileVersion]:
+        return filter(None, [self.version(self.only_name)])
+
+    def _resolve(self, name: str) -> str | None:
+        return self._path if name == self.only_name else None
+
+
+def open_folder(path: str | os.PathLike[str]) -> PictureFolder:
+    return SingleFile(path) if os.path.isfile(path) or is_camera(path) else PictureFolder(path)
+
+
+def named_pictures(paths: list[Path]) -> list[tuple[Path, str]]:
+    """The files that were given and the pictures in the folders, each with the name that travels with it."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append((path, path.name))
+        elif entries := PictureFolder(path).entries(""):
+            found += [(path / entry.name, entry.name) for entry in entries]
+        else:
+            raise ImageError(f"there are no pictures in {path}")
+    return found

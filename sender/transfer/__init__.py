@@ -1,0 +1,1 @@
+"""The sender's protocol: requests in, datagrams out. No I/O."""

@@ -1,0 +1,1 @@
+"""Live video: its frames, their coding, and their supply to a transfer."""

@@ -1,0 +1,148 @@
+"""Where live video's frames come from: pictures as they arrive, a video file played in real time, or a camera."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, closing
+from functools import partial
+from typing import BinaryIO, NamedTuple, Protocol
+
+from PIL import Image
+
+from ...common.errors import StillwireError, reason
+from ...common.pictures import image_in
+from ...common.spec import Spec
+from ...common.system.runtime import from_any_thread
+from ...common.video.clips import ClipFrame, camera_frames, clip_frames
+from ...common.video.frames import as_frame
+from ..sources.folder import FileVersion, Frame
+from ..sources.jobs import load_version
+
+_LOOK_SECONDS, _LEAST_LOOK_SECONDS, _MOST_LATENESS, _LOOP_PAUSE = 1.0, 0.005, 1.0, 0.04
+
+
+class Shot(NamedTuple):
+    key: object  # equal for the same frame
+    taken_at: float  # a time.monotonic()
+    load: Callable[[Spec], Image.Image]  # blocks
+
+
+class FrameSource(Protocol):
+    async def newest(self, unless: object) -> Shot | None:
+        """Waits for a frame with another key. None once there will be no more."""
+
+    def close(self) -> None: ...
+
+
+class Signal:
+    """Wakes all who wait, each time."""
+
+    def __init__(self) -> None:
+        self.next = asyncio.Event()
+
+    def fire(self) -> None:
+        self.next.set()
+        self.next = asyncio.Event()
+
+
+class Stills:
+    def __init__(
+        self,
+        find: Callable[[], Awaitable[Frame | FileVersion | None]],
+        changed: Signal,
+        root: str,
+        policy: image_in.Policy,
+    ) -> None:
+        self._find, self._changed, self._root, self._policy = find, changed, root, policy
+
+    async def newest(self, unless: object) -> Shot | None:
+        while True:
+            changed, found = self._changed.next, await self._find()
+            if isinstance(found, Frame) and found.version != unless:
+                return Shot(found.version, found.arrived, partial(_load_held, found.image, self._policy))
+            if isinstance(found, FileVersion) and found != unless:
+                return Shot(found, time.monotonic(), partial(self._load_file, found))
+            waiting = asyncio.ensure_future(changed.wait())
+            try:
+                await asyncio.wait([waiting], timeout=_LOOK_SECONDS)
+            finally:
+                waiting.cancel()
+            await asyncio.sleep(_LEAST_LOOK_SECONDS)
+
+    def close(self) -> None:
+        """It holds nothing."""
+
+    def _load_file(self, version: FileVersion, spec: Spec) -> Image.Image:
+        return as_frame(load_version(self._root, version, spec, self._policy, ""))
+
+
+class Player:
+    """Reads in a thread of its own, for any number of clients. Without `open_file`, `label` is a camera."""
+
+    def __init__(
+        self, label: str, open_file: Callable[[], AbstractContextManager[BinaryIO]] | None, loops: bool
+    ) -> None:
+        self.users, self.ended = 0, False
+        self._label, self._open_file, self._loops = label, open_file, loops
+        self._latest: Shot | None = None
+        self._error: StillwireError | None = None
+        self._changed, self._stop = Signal(), threading.Event()
+        self._notify = from_any_thread(self._changed.fire)
+        self._thread = threading.Thread(target=self._run, name="stillwire-player", daemon=True)
+        self._thread.start()
+
+    async def newest(self, unless: object) -> Shot | None:
+        while not (self._latest and self._latest.key != unless):
+            if self._error:
+                raise self._error
+            if self.ended:
+                return None
+            await self._changed.next.wait()
+        return self._latest
+
+    def close(self) -> None:
+        self._stop.set()
+
+    def join(self) -> None:
+        """Blocks for a moment. A thread must not be inside FFmpeg when Python ends."""
+        self._thread.join(_MOST_LATENESS)
+
+    def _run(self) -> None:
+        try:
+            for frame in self._frames():
+                self._latest = Shot(object(), time.monotonic(), partial(_load_clip_frame, frame))
+                self._notify()
+                if self._stop.is_set():
+                    break
+        except (StillwireError, OSError) as error:
+            self._error = (
+                error
+                if isinstance(error, StillwireError)
+                else StillwireError(f"cannot read {self._label}: {reason(error)}")
+            )
+        self.ended = True
+        self._notify()
+
+    def _frames(self) -> Iterator[ClipFrame]:
+        if self._open_file is None:
+            yield from camera_frames(self._label)
+            return
+        while True:
+            with self._open_file() as file, closing(clip_frames(file, self._label)) as frames:
+                start = time.monotonic()
+                for frame in frames:
+                    start = max(start, time.monotonic() - frame.seconds - _MOST_LATENESS)
+                    if self._stop.wait(start + frame.seconds - time.monotonic()):
+                        return
+                    yield frame
+            if not self._loops or self._stop.wait(_LOOP_PAUSE):
+                return
+
+
+def _load_held(picture: image_in.Source, policy: image_in.Policy, spec: Spec) -> Image.Image:
+    return as_frame(image_in.load(picture, spec, policy))
+
+
+def _load_clip_frame(frame: ClipFrame, spec: Spec) -> Image.Image:
+    return _load_held(frame.image, image_in.DEFAULT_POLICY, spec)

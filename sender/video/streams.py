@@ -1,0 +1,156 @@
+"""Coding live video, for each client at the pace of its link."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from PIL import Image
+
+from ...common.errors import ImageError, NotFoundError, StillwireError, UsageError
+from ...common.pictures.image_formats import SIGNATURE_BYTES
+from ...common.pictures.image_in import Policy
+from ...common.spec import ORB_DCT, Spec
+from ...common.system.reading import open_inside
+from ...common.system.runtime import cancel
+from ...common.video.clips import container_of
+from ...common.video.frames import budget_limits, frame_spec
+from ...common.video.orb_dct.descriptions import DescriptionChooser
+from ...common.video.orb_dct.encoder import OrbDctEncoder
+from ...common.video.pyav import pyav
+from ...common.video.vp9 import Vp9Encoder
+from ...common.wire.live import LiveFrame
+from ...common.wire.messages import Query
+from ..settings import Settings
+from ..sources.folder import FileVersion, Frame, PictureFolder
+from ..sources.jobs import StillBeingWritten
+from ..transfer.admission import Usage
+from ..transfer.refusal import Refusal, refusal_for
+from .feed import Feed
+from .frame_sources import FrameSource, Player, Shot, Signal, Stills
+from .live_payload import Live
+
+log = logging.getLogger("stillwire.sender")
+
+Find = Callable[[], Awaitable[Frame | FileVersion | None]]
+
+_RETRY_SECONDS = 0.02
+
+
+class VideoStreams:
+    def __init__(self, picture_folder: PictureFolder | None, settings: Settings, envelope_bytes: int) -> None:
+        self.changed, self.streams = Signal(), Usage()
+        self._picture_folder, self._settings, self._envelope_bytes = picture_folder, settings, envelope_bytes
+        self._players: dict[str, Player] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def close(self) -> None:
+        await cancel(*self._tasks)
+
+    async def open(self, query: Query, client: str, find: Find) -> Live:
+        """Nothing is coded until the core starts its feed. `find` gives the newest picture of that name."""
+        if query.spec.scheme not in ("layered", ORB_DCT) or query.spec.lossless or query.spec.original:
+            raise UsageError(f"video is coded with VP9 or {ORB_DCT}, and with loss")
+        if query.spec.scheme != ORB_DCT:
+            await asyncio.to_thread(pyav, "for video, the sender")
+        if not (clip := await asyncio.to_thread(self._clip, query.name)):
+            await find()
+        return Live.of(Feed(query.spec.scheme != ORB_DCT, partial(self._start, query.spec, client, clip, find)))
+
+    def _clip(self, name: str) -> FileVersion | str | None:
+        """The video file or the camera of that name."""
+        if not (picture_folder := self._picture_folder):
+            return None
+        if picture_folder.camera and name in ("", picture_folder.only_name):
+            return picture_folder.camera
+        if version := picture_folder.version(name or picture_folder.only_name):
+            try:
+                with open_inside(picture_folder.root, version.path) as file:
+                    return version if container_of(file.read(SIGNATURE_BYTES)) else None
+            except OSError:
+                raise NotFoundError(f"cannot read '{version.name}'") from None
+        return None
+
+    def _start(self, spec: Spec, client: str, clip: FileVersion | str | None, find: Find, feed: Feed) -> Refusal | None:
+        limits = self._settings
+        if refusal := self.streams.refusal(client, 1, limits.max_client_videos, limits.max_videos, "video streams"):
+            return refusal
+        self.streams.add(client, 1)
+        self._tasks.add(task := asyncio.create_task(self._run(feed, spec, clip, find)))
+        task.add_done_callback(self._tasks.discard)
+
+        def stop() -> None:
+            self.streams.add(client, -1)
+            task.cancel()
+
+        feed.stop = stop
+        return None
+
+    async def _run(self, feed: Feed, spec: Spec, clip: FileVersion | str | None, find: Find) -> None:
+        player = self._player(clip) if clip else None
+        root, policy = self._picture_folder.root if self._picture_folder else "", Policy(self._settings.max_pixels)
+        try:
+            await self._code(feed, player or Stills(find, self.changed, root, policy), spec)
+        except StillwireError as error:
+            feed.wake(refusal_for(error), time.monotonic())
+        except Exception:
+            log.exception("coding video failed")
+            feed.wake(refusal_for(ImageError("the sender failed to code this video")), time.monotonic())
+        finally:
+            if player:
+                await self._leave(player)
+
+    def _player(self, clip: FileVersion | str) -> Player:
+        """One for all clients, since a camera can be opened only once."""
+        name = clip if isinstance(clip, str) else clip.path
+        if name not in self._players or self._players[name].ended:
+            assert self._picture_folder
+            opener = None if isinstance(clip, str) else partial(open_inside, self._picture_folder.root, name)
+            self._players[name] = Player(name if isinstance(clip, str) else f"'{clip.name}'", opener, loops=True)
+        self._players[name].users += 1
+        return self._players[name]
+
+    async def _leave(self, player: Player) -> None:
+        await asyncio.sleep(0)  # a stream that starts anew joins before its last one leaves
+        player.users -= 1
+        if not player.users:
+            self._players = {name: each for name, each in self._players.items() if each is not player}
+            player.close()
+            await asyncio.to_thread(player.join)
+
+    async def _code(self, feed: Feed, source: FrameSource, spec: Spec) -> None:
+        encode, epoch = self._encoder(feed, spec), time.time() - time.monotonic()  # no step of the clock shows
+        coded: object = None
+        shot: Shot | None = None
+        image: Image.Image | None = None
+        while newest := await source.newest(coded):
+            if not shot or newest.key != shot.key:
+                if image and not feed.is_ready(budget_limits(spec, image.size)[0], time.monotonic()):
+                    await asyncio.sleep(_RETRY_SECONDS)
+                    continue
+                try:
+                    shot, image = newest, await asyncio.to_thread(newest.load, frame_spec(spec))
+                except (StillBeingWritten, ImageError, NotFoundError) as error:  # one bad frame ends nothing
+                    if isinstance(error, ImageError):
+                        log.info("skipped a frame: %s", error)
+                        coded = newest.key
+                    await asyncio.sleep(_RETRY_SECONDS)
+                    continue
+            assert image
+            if budget := feed.budget(*budget_limits(spec, image.size), time.monotonic()):
+                frames = await asyncio.to_thread(encode, image, budget, round(1000 * (epoch + shot.taken_at)))
+                feed.add(frames, time.monotonic())
+                coded = shot.key
+            else:
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    def _encoder(self, feed: Feed, spec: Spec) -> Callable[[Image.Image, int, int], list[LiveFrame] | list[bytes]]:
+        if spec.scheme != ORB_DCT:
+            vp9 = Vp9Encoder()
+            return lambda image, budget, taken: [
+                LiveFrame(taken, each.is_key, each.data) for each in vp9.encode(image, budget)
+            ]
+        encoder, chooser = OrbDctEncoder(spec, spec.packet_size - self._envelope_bytes), DescriptionChooser(spec)
+        feed.on_losses = chooser.on_report
+        return lambda image, budget, taken: encoder.encode(image, budget, chooser.descriptions, taken)

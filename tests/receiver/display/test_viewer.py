@@ -1,0 +1,151 @@
+"""The page, in a real browser."""
+
+import asyncio
+import os
+import re
+import shutil
+import urllib.error
+import urllib.request
+
+import pytest
+from PIL import Image
+from playwright.async_api import async_playwright, expect
+from samples import moving, photo, write_clip
+
+import stillwire
+from stillwire.common.protection.channel import Channel
+from stillwire.simulation.relay import Relay
+
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+HEADLESS = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")}
+pytestmark = pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium on the PATH")
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture
+async def page():
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=BROWSER, args=["--disable-quic"])
+        opened, problems = await browser.new_page(), []
+        opened.on("pageerror", lambda error: problems.append(error))
+        opened.on("request", lambda r: re.match("(blob:)?http://127.0.0.1:|data:", r.url) or problems.append(r.url))
+        yield opened
+        await browser.close()
+    assert not problems
+
+
+async def viewer_of(process):
+    await asyncio.to_thread(process.wait_for, "viewer at")
+    return re.search(r"viewer at (\S+)", process.messages)[1]
+
+
+async def test_a_fetch_sharpens_on_the_page_which_outlives_the_command(page, sender, folder, spawn, tmp_path):
+    name = "<img src=x onerror=alert(1)>.png"
+    photo().save(folder / name)
+    async with Relay(sender.port, Channel(0.25), 0.05, bit_rate=150e3) as relay:
+        process = spawn(
+            "get", f"127.0.0.1:{relay.port}/{name}", "--lossless", "--view", "-o", tmp_path / "a.png", env=HEADLESS
+        )
+        url = await viewer_of(process)
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url.rsplit("/", 2)[0] + "/state")
+        await page.goto(url)
+        await expect(page.locator("#picture")).to_be_visible()
+        await expect(page.locator("#status")).to_have_text("Receiving")
+        early = await page.get_attribute("#picture", "src")
+        await expect(page.locator("#status")).to_have_text("Complete, exact")
+        assert await process.ended() == 0
+    final = await page.get_attribute("#picture", "src")
+    assert final != early
+    assert await page.evaluate("document.querySelector('#picture').naturalWidth") == 256
+    assert (await page.text_content("#name")).startswith(name)
+    assert await page.locator("img").count() == 2  # the picture and its place in the gallery: none from the name
+    received = await page.locator("#cells .S, #cells .E").count()
+    assert received == int(await page.text_content("#received"))
+    assert await page.locator("#cells .R").count() == int(await page.text_content("#repaired")) > 0
+    assert await page.locator("#chart circle").count() >= 3
+    await page.fill("#scrub", "0")
+    assert await page.get_attribute("#picture", "src") != final
+
+
+async def test_a_listener_shows_a_gallery(page, folder, spawn, free_port, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    photo((90, 60), "I;16").save(folder / "thermal.png")
+    listening = spawn("listen", address, "-o", tmp_path / "in", "--view", env=HEADLESS)
+    await page.goto(await viewer_of(listening))
+    await asyncio.to_thread(listening.wait_for, "listening")
+    spawn("send", folder, "--to", address, "--rate", "200kbit")
+    await expect(page.locator("#gallery button")).to_have_count(2)
+    await expect(page.locator("#name")).to_contain_text("thermal.png")
+    await page.click("#gallery button[title='photo.png']")
+    await expect(page.locator("#name")).to_contain_text("photo.png")
+
+
+async def drag_a_box(page):
+    """Over the middle of the picture. Returns how much of the picture's width the fetched region covers."""
+    await expect(page.locator("#regions")).to_be_visible()
+    area = await page.locator("#regions").bounding_box()
+    await page.mouse.move(area["x"] + area["width"] / 4, area["y"] + area["height"] / 4)
+    await page.mouse.down()
+    await page.mouse.move(area["x"] + area["width"] * 3 / 4, area["y"] + area["height"] * 3 / 4, steps=3)
+    await page.mouse.up()
+    await expect(page.locator(".region.complete img")).to_be_visible()
+    return (await page.locator(".region img").bounding_box())["width"] / area["width"]
+
+
+async def fits_a_phone(page):
+    await page.set_viewport_size({"width": 375, "height": 667})
+    return await page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+async def test_a_dragged_box_is_fetched_and_laid_over_the_picture(page, served, spawn, tmp_path):
+    process = spawn("get", f"{served}/photo.png", "--view", "--size=1kB", "-o", tmp_path / "a.png", env=HEADLESS)
+    await page.goto(await viewer_of(process))
+    assert await drag_a_box(page) == pytest.approx(0.5, abs=0.01)
+    assert await fits_a_phone(page)
+    await page.goto("about:blank")
+    assert await process.ended() == 0
+    assert Image.open(tmp_path / "a-region.png").size == pytest.approx((128, 96), abs=1)
+
+
+async def test_a_mirror_is_a_gallery_that_sharpens(page, sender, folder, spawn, tmp_path):
+    for name in ("<b>x.png", "long" * 30 + ".png"):
+        photo().rotate(len(name)).save(folder / name)
+    async with Relay(sender.port, Channel(0), 0.05, bit_rate=400e3) as relay:
+        process = spawn("get", f"127.0.0.1:{relay.port}/", "--lossless", "--view", "-o", tmp_path / "out", env=HEADLESS)
+        await page.goto(await viewer_of(process))
+        await expect(page.locator(".tile.partial img").last).to_be_visible()
+        early = await page.locator(".tile img").last.get_attribute("src")
+        await expect(page.locator("#status")).to_have_text("3 of 3 complete")
+        await expect(page.locator(".tile img").last).not_to_have_attribute("src", early)
+        assert await fits_a_phone(page) and await page.locator(".tile b").count() == 0
+        await page.click(".tile[title='photo.png']")
+        assert await drag_a_box(page) == pytest.approx(0.5, abs=0.01)
+
+
+async def test_an_inbox_is_a_gallery(page, folder, spawn, free_port, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    serving = spawn("serve", "--inbox", tmp_path / "in", "--listen", address, "--view", env=HEADLESS)
+    await page.goto(await viewer_of(serving))
+    await stillwire.put(folder, address, name="roof")
+    await expect(page.locator(".tile.complete[title='roof/photo.png'] img")).to_be_visible()
+    assert await fits_a_phone(page)
+
+
+async def test_video_plays_with_its_figures_and_fits_a_phone(page, sender, folder, spawn, tmp_path):
+    write_clip(folder / "<b>.y4m", moving(20))
+    async with Relay(sender.port, Channel(0.2), 0.1) as relay:
+        target = f"127.0.0.1:{relay.port}/<b>.y4m"
+        process = spawn("get", target, "--follow", "--video", "--view", "-o", tmp_path / "a.webm", env=HEADLESS)
+        await page.set_viewport_size({"width": 375, "height": 667})
+        await page.goto(await viewer_of(process))
+        await expect(page.locator("#status")).to_have_text("Live")
+        await expect(page.locator("#picture")).not_to_have_attribute("src", await page.get_attribute("#picture", "src"))
+        for figure, pattern in (("rate", r"^[1-9][\d.]+$"), ("delay", r"^\d\.\d\d s$"), ("loss", r"^[1-9]\d?%$")):
+            await expect(page.locator(f"#{figure}")).to_have_text(re.compile(pattern))
+        assert await page.text_content("#name") == target
+        assert await page.evaluate("document.documentElement.scrollWidth") == 375
+        relay.drop = lambda datagram, upward: True
+        await expect(page.locator("#status")).to_contain_text("No frame for")
+        process.terminate()
+        await expect(page.locator("#status")).to_have_text("Stopped")

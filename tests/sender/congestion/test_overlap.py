@@ -1,0 +1,42 @@
+"""Many pictures over one link, in virtual time."""
+
+import pytest
+from virtual_link import World
+
+from stillwire.common.wire.overlap import PREVIEW_BYTES, has_room
+from stillwire.receiver.transfer.assembly import Assembly
+
+COUNT, SIZE = 50, 10_000
+
+
+def mirror(**link):
+    """Returns the world, and when the previews and the whole pictures had come."""
+    world, assemblies, moments = World(SIZE, queue=20, **link), [Assembly() for _ in range(COUNT)], []
+    world.fetch()
+    world.now = started = world.run()
+    world.down.offered = world.up.offered = 0
+    for preview in (True, False):
+        waiting, running = list(assemblies), []
+
+        def start_more(_=None, preview=preview, waiting=waiting, running=running):
+            running[:] = [download for download in running if not download.finished]
+            sizes = [PREVIEW_BYTES if preview else SIZE]
+            while waiting and has_room(sizes * len(running), world.route.rate, world.route.rtt, False):
+                waiting[-1].preview_only = preview
+                running.append(world.fetch(waiting.pop(), among_others=True))
+
+        world.on_arrival = start_more
+        start_more()
+        world.now = world.run(2000)
+        moments.append(world.now - started)
+    assert all(assembly.complete for assembly in assemblies)
+    return world, *moments
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.1, 0.25])
+@pytest.mark.parametrize(("bit_rate", "rtt"), [(9600, 1.5), (64_000, 0.6), (256_000, 0.6)])
+def test_overlapping_transfers_keep_the_link_busy_and_waste_little(bit_rate, rtt, loss):
+    world, previews, whole = mirror(bit_rate=bit_rate, rtt=rtt, loss=loss)
+    least_bytes = COUNT * SIZE / (1 - loss)
+    assert world.down.offered < 1.12 * least_bytes and world.up.offered < 0.15 * least_bytes
+    assert previews < 0.3 * whole and whole < 1.15 * 8 * least_bytes / bit_rate + 50 * loss * rtt + 5 * rtt
