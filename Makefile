@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/stillwire demo
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 5 --dist worksteal
 
 test-aarch64: .venv/installed-test
 	.ci/aarch64

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from stillwire._api import Result, Sender, Stats, decode, encode, fetch, fetch_sync, follow, put
 
-__version__ = "1.0.0"
+__version__ = "1.2.0"
 __all__ = [
     "FormatError",
     "ImageError",

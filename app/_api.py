@@ -22,7 +22,7 @@ from stillwire.common.pictures.picture import short_name
 from stillwire.common.pictures.sources import Source, held, held_copy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
-from stillwire.common.spec import DEFAULT_PACKET_SIZE, ORB_DCT
+from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.system.runtime import run_in_thread
 from stillwire.common.wire.key_file import KeyFile, read_key
 from stillwire.common.wire.keys import Role, Sealer
@@ -146,13 +146,15 @@ async def follow(
 
     With `video`, each is coded from those before it, and comes unasked. The name may then be a video file's.
     """
-    (endpoint, name), video = parse_target(target), video or options.get("scheme") == ORB_DCT
+    endpoint, name = parse_target(target)
     async with (
         Client(*Options.for_address(endpoint, video=video, **options)) as client,
-        aclosing(LiveVideo(client, name).frames() if video else client.follow(name, _observer(on_update))) as results,
+        aclosing(
+            LiveVideo(client, name).frames() if client.options.video else client.follow(name, _observer(on_update))
+        ) as results,
     ):
         async for result in results:
-            if video and on_update and inspect.isawaitable(shown := on_update(result.image)):
+            if client.options.video and on_update and inspect.isawaitable(shown := on_update(result.image)):
                 await shown
             yield result
 

@@ -23,6 +23,7 @@ class Service:
     def __init__(self, folder: Folder, inbox: Folder, settings: Settings, key: bytes | None, secret: bytes) -> None:
         self.frames: dict[str, Frame] = {}
         self._settings, self._key = settings, key
+        self._serves_pictures = folder is not None or inbox is None  # an inbox alone needs no coders
         limits = Limits(settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free)
         self.inbox = None if inbox is None else Inbox(Path(inbox), limits)
         self.daemon = Daemon(None if folder is None else open_folder(folder), settings, key, secret, self.frames)
@@ -33,6 +34,8 @@ class Service:
             raise UsageError(f"an inbox on {address} would let anyone write to this disk: give --key-file")
         daemon.times_arrivals = bool(self.inbox)
         await daemon.start(address, shared)
+        if self._serves_pictures:
+            daemon.resolver.warm_up()
         if self.inbox:
             radio = daemon.endpoint if isinstance(daemon.endpoint, Radio) else None
             self.inbox.attach(Station(daemon.core.send, self._admit, self._key, radio))

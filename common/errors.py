@@ -2,6 +2,8 @@
 
 import unicodedata
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _OVERRIDES = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 
@@ -26,6 +28,10 @@ class UnsupportedImageError(ImageError):
     """A file is a picture, but of a kind that cannot be read. A reader gives just the kind."""
 
 
+class UnexpectedError(ImageError):
+    """A fault in Stillwire or a library that one picture brought out."""
+
+
 class NothingToShowError(StillwireError):
     """Too few packets have arrived for even a preview."""
 
@@ -44,6 +50,20 @@ class FormatError(StillwireError):
 
 class VersionError(FormatError):
     """Bytes are in a version of their format that this release does not know."""
+
+
+@contextmanager
+def one_picture(*expected: type[Exception]) -> Iterator[None]:
+    """Around work on one picture. A fault of ours or a library's becomes that picture's error, and spares the rest."""
+    try:
+        yield
+    except MemoryError:
+        raise ImageError("there is not enough memory for this picture") from None
+    except Exception as error:
+        if isinstance(error, (StillwireError, *expected)):
+            raise
+        cause = printable(f"{type(error).__name__}: {error}".removesuffix(": "))
+        raise UnexpectedError(f"an unexpected error ({cause})") from error
 
 
 def reason(error: BaseException) -> str:

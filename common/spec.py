@@ -14,7 +14,7 @@ MAX_SIDE = 1 << 20
 MAX_CODED_BYTES = 256 << 20
 MAX_PACKETS = 1 << 21
 MIN_PACKET_SIZE, DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE = 128, 1200, 8972
-MIN_COMPACT_SIZE, RADIO_PACKET_SIZE, VIDEO_PACKET_SIZE = 48, 255, 600
+MIN_COMPACT_SIZE, RADIO_PACKET_SIZE, _VIDEO_PACKET_SIZE = 48, 255, 600
 MIN_CODED_BYTES = 64
 MAX_LOSS = 0.95
 
@@ -44,13 +44,14 @@ SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     },
 }
 ORB_DCT = "orb-dct"
+QUANTISER_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31)
 VIDEO_SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     ORB_DCT: {
         "descriptions": ("auto", 1, 2, 4),
         "transform": ("orb", "plain"),
         "allocation": ("slope", "uniform"),
         "matrix": ("flat", "scaled"),
-        "factor": (0, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31),  # in place of a budget
+        "factor": (0, *QUANTISER_FACTORS),  # in place of a budget
     }
 }
 
@@ -191,6 +192,15 @@ class Spec:
                 if field.type is bool:
                     values[field.name] = bool(amount)
         return cls(**values)
+
+
+def is_video_scheme(scheme: object) -> bool:
+    return isinstance(scheme, str) and scheme in VIDEO_SCHEME_OPTIONS
+
+
+def usual_packet_size(video: bool) -> int:
+    """Video's are small, so that a frame is enough packets for repair to work on."""
+    return _VIDEO_PACKET_SIZE if video else DEFAULT_PACKET_SIZE
 
 
 def most_useful_bytes(pixels: int) -> int:

@@ -4,6 +4,8 @@ import socket
 import subprocess
 import sys
 import time
+from collections import defaultdict
+from itertools import chain
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -11,7 +13,12 @@ from samples import photo
 
 import stillwire
 from stillwire.cli import main
+from stillwire.common.system import worker
 from stillwire.receiver.storage import route_memory
+
+# The tests start about a thousand processes. None should compile the package again, or start a pool of BLAS threads.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
@@ -26,6 +33,44 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     route_memory._in_process.clear()
     return tmp_path / "cache/stillwire"
+
+
+@pytest.fixture(scope="session")
+def idle_coders():
+    idle = defaultdict(list)
+    yield idle
+    for process, _ in chain(*idle.values()):
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture(autouse=True)
+def warm_coders(request, idle_coders, monkeypatch):
+    """A coding process that one test leaves idle serves the next, since starting one costs more than most tests."""
+    if request.node.get_closest_marker("fresh_coders"):
+        return
+    start, call, close = worker.Worker.start, worker.Worker.call, worker.Worker.close
+
+    def start_warm(self):
+        if self._process is None and (idle := idle_coders[self._boot]):
+            self._process, self._ready = idle.pop()
+        return start(self)
+
+    async def call_noting(self, *arguments):
+        self.is_busy = True
+        try:
+            return await call(self, *arguments)
+        finally:
+            self.is_busy = False
+
+    def close_keeping(self):
+        if self._process and not getattr(self, "is_busy", False):
+            idle_coders[self._boot].append((self._process, self._ready))
+            self._process = None
+        close(self)
+
+    for name, method in (("start", start_warm), ("call", call_noting), ("close", close_keeping)):
+        monkeypatch.setattr(worker.Worker, name, method)
 
 
 @pytest.fixture

@@ -30,10 +30,9 @@ from stillwire.commands.terminal import (
 )
 from stillwire.commands.zooming import fetch_region
 from stillwire.common import units
-from stillwire.common.errors import NotFoundError, StillwireError, UsageError
+from stillwire.common.errors import ImageError, NotFoundError, StillwireError, UsageError, one_picture
 from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
-from stillwire.common.spec import ORB_DCT
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client.client import Client
@@ -117,9 +116,10 @@ def run(args: argparse.Namespace) -> int:
         "original",
     )
     given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
-    video = args.video or given.get("scheme") == ORB_DCT
-    targets = [_Target(*Options.for_address(address, video=video, **given), *rest) for address, *rest in args.targets]
-    if video:
+    targets = [
+        _Target(*Options.for_address(address, video=args.video, **given), *rest) for address, *rest in args.targets
+    ]
+    if targets[0].options.video:
         if len(targets) > 1 or args.record:
             raise UsageError("--video takes one source, and records with -o FILE.webm, not --record")
         return runtime.run(get_video(args, *targets[0][:3]))
@@ -189,12 +189,18 @@ async def _follow(args: argparse.Namespace, target: _Target, destination: Destin
     async with Client(target.address, target.options, on_disk=True) as client:
         newest = None
         async for result in client.follow(target.name, progress.observer):
-            if newest:
-                saved = await asyncio.to_thread(image_out.save, result._rendered, newest)
-            else:
-                name = result.name if args.output else "newest"
-                saved = await asyncio.to_thread(destination.save, result._rendered, name)
-                newest = None if args.output else saved.path
+            try:
+                with one_picture(BrokenPipeError):
+                    if newest:
+                        saved = await asyncio.to_thread(image_out.save, result._rendered, newest)
+                    else:
+                        name = result.name if args.output else "newest"
+                        saved = await asyncio.to_thread(destination.save, result._rendered, name)
+                        newest = None if args.output else saved.path
+            except ImageError as error:
+                progress.finish([str(error)])
+                report_failure(args, result.name, error, True)
+                continue
             progress.finish(result.notes, _zoomer(args, target, result.name, saved.path))
             report_result(args, result, saved)
     return COMPLETE

@@ -17,7 +17,7 @@ from stillwire.common.links.address import parse_address, tuned
 from stillwire.common.links.radio_address import Radio
 from stillwire.common.pictures.image_in import Policy
 from stillwire.common.protection.traces import one_shot_spec
-from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, VIDEO_PACKET_SIZE, Spec
+from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, Spec, is_video_scheme, usual_packet_size
 from stillwire.common.system import runtime
 from stillwire.common.video.clips import is_camera, is_clip
 from stillwire.common.wire.key_file import read_key
@@ -57,8 +57,8 @@ def run(args: argparse.Namespace) -> int:
         coding["packet_size"] = args.packet_size or RADIO_PACKET_SIZE
         if args.interface or args.ttl is not None:
             raise UsageError("--interface and --ttl are for IP networks, not a radio")
-    if is_video := coding.get("scheme") == ORB_DCT:
-        coding["packet_size"] = coding["packet_size"] or VIDEO_PACKET_SIZE
+    if is_video := is_video_scheme(coding.get("scheme")):
+        coding["packet_size"] = coding["packet_size"] or usual_packet_size(is_video)
         if len(args.paths) > 1:
             raise UsageError("video comes from one file, camera or folder")
     elif any(is_clip(path) or is_camera(path) for path in args.paths):

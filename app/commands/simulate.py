@@ -6,40 +6,32 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
 from stillwire.commands.inputs import picture_source
 from stillwire.commands.radio_options import add_parity_option
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, typed, warn
 from stillwire.common import units
 from stillwire.common.errors import ImageError, UsageError
 from stillwire.common.framing.framing import Framing
-from stillwire.common.pictures import image_in
-from stillwire.common.pictures.picture import Picture
 from stillwire.common.pictures.plots import check_plot_path
 from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import read_recording
 from stillwire.common.quiet import ignoring_warnings
-from stillwire.common.schemes.registry import code, shot_packets
 from stillwire.common.spec import (
     DEFAULT_PACKET_SIZE,
     MAX_LOSS,
     ORB_DCT,
-    SCHEME_OPTIONS,
-    VIDEO_PACKET_SIZE,
     Spec,
     parse_scheme,
 )
 from stillwire.common.system.files import atomic, check_writable
 from stillwire.common.text import csv_cell
-from stillwire.common.video.clips import is_clip
 from stillwire.sender.sources.folder import named_pictures
-from stillwire.simulation.clips import Shots, code_clip, read_clip, simulate_clip
+from stillwire.simulation.clips import Shots
 from stillwire.simulation.report import Cell, Row, cell_picture, draw_plot, draw_sheet
-from stillwire.simulation.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace, simulate
+from stillwire.simulation.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace
+from stillwire.simulation.subjects import DEFAULT_PACKETS, Budget, Subject, Trials, open_subject, usual_schemes
 
-_DEFAULT_LOSSES, _DEFAULT_PACKETS, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 40, 24
-_CLIP_BPP = 0.5
+_DEFAULT_LOSSES, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 24
 
 
 def _shares(text: str) -> list[float]:
@@ -63,7 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--packets",
         type=typed(units.whole),
         metavar="N",
-        help=f"for each picture or frame (default, for a picture, {_DEFAULT_PACKETS})",
+        help=f"for each picture or frame (default, for a picture, {DEFAULT_PACKETS})",
     )
     parser.add_argument(
         "--packet-size", type=typed(units.byte_count), metavar="N", help="default 1200, and for clips 600"
@@ -120,7 +112,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     paths = [path for path, _ in named_pictures(args.images)]
-    schemes = {path: {text: parse_scheme(text) for text in args.scheme or _usual_schemes(path)} for path in paths}
+    schemes = {path: {text: parse_scheme(text) for text in args.scheme or usual_schemes(path)} for path in paths}
     labels = {text: options for each in schemes.values() for text, options in each.items()}
     _check(args, labels, paths)
     impairments, rows, cells, status = _impairments(args), list[Row](), list[Cell](), COMPLETE
@@ -131,9 +123,10 @@ def run(args: argparse.Namespace) -> int:
             padded = (name.ljust(max(map(len, column))) for name, column in zip(names, columns, strict=True))
             report("  ".join(padded) + "".join(f"{each:>9}" for each in figures))
 
+    budget = Budget(args.packets, args.packet_size, args.bpp)
     for number, path in enumerate(paths, 1):
         try:
-            subject = _subject(args, path)
+            subject = open_subject(picture_source(path), budget, args.max_side or 0, args.frames)
         except ImageError as error:
             warn(str(error))
             status = FAILED
@@ -156,47 +149,24 @@ def run(args: argparse.Namespace) -> int:
     return status
 
 
-def _usual_schemes(path: Path) -> list[str]:
-    return [f"{ORB_DCT}:descriptions={count}" for count in (1, 2, 4)] if is_clip(path) else list(SCHEME_OPTIONS)
-
-
-def _subject(args: argparse.Namespace, path: Path) -> Picture | list[Image.Image]:
-    if is_clip(path):
-        return read_clip(path, args.frames, args.max_side or 0)
-    return image_in.load(picture_source(path), Spec(max_side=args.max_side or 0))
-
-
 def _rows(
     args: argparse.Namespace,
-    subject: Picture | list[Image.Image],
+    subject: Subject,
     name: str,
     label: str,
     options: dict[str, str],
     impairments: list[Impairment],
 ) -> Iterator[tuple[Row, Outcome]]:
-    is_picture, envelope_bytes = isinstance(subject, Picture), Framing("hex", args.parity or 0).overhead
-    image = subject.image if isinstance(subject, Picture) else subject[0]
-    packet_size = args.packet_size or (DEFAULT_PACKET_SIZE if is_picture else VIDEO_PACKET_SIZE)
-    budget = (args.bpp or _CLIP_BPP) * image.width * image.height / 8
-    usual = max(4 if is_picture else 1, round(budget / packet_size)) if args.bpp or not is_picture else _DEFAULT_PACKETS
-    frame_bytes, shots = round(args.packets * packet_size if args.packets else budget), Shots()
+    envelope_bytes, shots = Framing("hex", args.parity or 0).overhead, Shots()
     for impairment in impairments:
-        channel = impairment.channel(packet_size)
+        channel = impairment.channel(subject.packet_size)
         follows_loss = options["scheme"] == "layered" or (
             options["scheme"] == ORB_DCT and "descriptions" not in options
         )
         if not shots or (follows_loss and args.plan_loss is None):
             planned = channel if args.plan_loss is None else Channel(args.plan_loss, args.burst)
-            spec = _spec(options, args.packets or usual, packet_size, planned)
-            if isinstance(subject, Picture):
-                shots = [shot_packets(code(subject, spec, envelope_bytes), spec)]
-            else:
-                shots = code_clip(subject, spec, frame_bytes, envelope_bytes)
-        trials = impairment, args.trials, args.seed, args.restore
-        if isinstance(subject, Picture):
-            outcome = simulate(image, shots[0], *trials)
-        else:
-            outcome = simulate_clip(subject, shots, options["scheme"], *trials)
+            shots = subject.code(_spec(options, subject.packets, subject.packet_size, planned), envelope_bytes)
+        outcome = subject.run(shots, options["scheme"], Trials(impairment, args.trials, args.seed, args.restore))
         losses, packets = (round(channel.loss, 5), round(outcome.loss, 5)), [each for shot in shots for each in shot]
         sizes = len(packets), sum(map(len, packets)), args.trials, outcome.blank
         scores = (round(score, 3) for score in (outcome.mean, outcome.low, min(outcome.qualities)))
@@ -210,7 +180,7 @@ def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: 
     if args.packets is not None and args.bpp is not None:
         raise UsageError("give only one of --packets and --bpp")
     for options in schemes.values():
-        packets = _DEFAULT_PACKETS if args.packets is None else args.packets
+        packets = DEFAULT_PACKETS if args.packets is None else args.packets
         _spec(
             options,
             packets,

@@ -142,7 +142,8 @@ def _layer_ends(levels: Levels, lead: int, layout: Layout) -> list[int | None]:
     for bound in reversed(bounds[:-1]):
         while ends[-1] > bound * _LAYER_GROWTH**2 > 0:  # short layers leave more to salvage
             ends.append(round(ends[-1] / _LAYER_GROWTH))
-        headers = len(layout.precincts) + min(0.9 * (ends[-1] - bound) ** 0.6, 2.5 * layout.block_count)
+        following = max(0, ends[-1] - bound)  # a narrow level may be all taken up by later layers' headers
+        headers = len(layout.precincts) + min(0.9 * following**0.6, 2.5 * layout.block_count)
         end = bound - round(headers) if bound > 8 * headers else bound - 2
         if 0 < end < ends[-1]:
             ends.append(end)

@@ -9,7 +9,15 @@ from dataclasses import replace
 from typing import Self, TypeVar
 
 from ...common.binary import text_bytes
-from ...common.errors import ImageError, NotFoundError, NothingToShowError, TransferError, UsageError
+from ...common.errors import (
+    FormatError,
+    ImageError,
+    NotFoundError,
+    NothingToShowError,
+    TransferError,
+    UsageError,
+    VersionError,
+)
 from ...common.links.address import Address
 from ...common.links.dialling import Place, places_of
 from ...common.links.radio_address import Radio
@@ -107,7 +115,13 @@ class Client:
             route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
             try:
                 result = await Fetch(transports, self._renderer, self.options, observer, time.monotonic()).run()
-            except (TransferError, ImageError, NothingToShowError) as error:
+            except VersionError:
+                raise
+            except (TransferError, ImageError, FormatError, NothingToShowError) as error:
+                if transports.received and not transports.received.missing:  # it would fail the same way again
+                    log.warning("skipped a picture: %s", error)
+                    have, served = transports.picture_id, True
+                    continue
                 unheard = route.heard_at is None
                 if not served and (isinstance(error, NotFoundError) or (type(error) is TransferError and unheard)):
                     raise

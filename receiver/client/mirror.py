@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 
-from ...common.errors import NotFoundError, NothingToShowError, StillwireError
+from ...common.errors import NotFoundError, NothingToShowError, StillwireError, one_picture
 from ...common.pictures.picture import Rendered
 from ...common.system.runtime import cancel
 from ...common.wire.listing import Entry
@@ -169,6 +169,7 @@ class Mirror:
             )
         else:
             keep = partial(self._output.keep, self._shown_name(picture), picture.label, rendered, restored)
-        picture.kept = await asyncio.to_thread(keep)
+        with one_picture():
+            picture.kept = await asyncio.to_thread(keep)
         picture.path, picture.complete = picture.kept.path, rendered.complete
         self.on_saved(picture)

@@ -9,7 +9,7 @@ from ...common.errors import UsageError
 from ...common.links.address import Address, tuned
 from ...common.links.radio_address import Radio
 from ...common.protection.traces import planned_channel
-from ...common.spec import MIN_PACKET_SIZE, VIDEO_PACKET_SIZE, Spec
+from ...common.spec import MIN_PACKET_SIZE, Spec, is_video_scheme, usual_packet_size
 from ...common.wire.key_file import read_key
 from ...common.wire.messages import check_two_way
 from ..transfer.patience import Patience
@@ -28,6 +28,7 @@ class Options:
     key: bytes | None = None
     rate: float | None = None  # of the link, in bits a second
     fresh: bool = False  # ignore what is remembered and stored
+    video: bool = False
 
     def recorded_by(self, record: Callable[[bytes], None]) -> "Options":
         return replace(self, transport=replace(self.transport, record=record, mode="udp"))
@@ -44,9 +45,9 @@ class Options:
         **given: Any,
     ) -> tuple[Address, "Options"]:
         """A radio takes its own settings, and has smaller packets and no TCP."""
-        if video and not given.get("packet_size"):
-            given["packet_size"] = VIDEO_PACKET_SIZE  # so that a frame is enough packets for repair to work on
-        options = cls.from_keywords(**given)
+        if video := video or is_video_scheme(given.get("scheme")):
+            given["packet_size"] = given.get("packet_size") or usual_packet_size(video)
+        options = replace(cls.from_keywords(**given), video=video)
         address = tuned(address, options.rate, duty_cycle, callsign, parity)
         if not isinstance(address, Radio):
             return address, options

@@ -8,9 +8,9 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from ...common.errors import ImageError
+from ...common.errors import ImageError, one_picture
 from ...common.pictures.picture import Descriptor, Rendered
-from ...common.pictures.restoration import restore
+from ...common.pictures.restoration import OutOfTime, restore
 from ...common.schemes.registry import render, render_for_later
 from ...common.spec import MAX_PIXELS
 from ...common.system.process import per_process
@@ -45,12 +45,19 @@ class Renderer:
         self._turn, self._restoring = asyncio.Lock(), asyncio.Lock()
 
     async def render(self, received: Received | PartialStream | None, prefix: bytes = b"") -> Rendered:
-        return await self._run(render_for_later, received, prefix)
+        with one_picture():
+            return await self._run(render_for_later, received, prefix)
 
     async def restore(
         self, plain: Rendered, received: Received | PartialStream | None, prefix: bytes, deadline: float
     ) -> Rendered:
         """`plain` is what `render` made of the same data; `deadline` is a time.time()."""
+        with one_picture(OutOfTime):
+            return await self._restore(plain, received, prefix, deadline)
+
+    async def _restore(
+        self, plain: Rendered, received: Received | PartialStream | None, prefix: bytes, deadline: float
+    ) -> Rendered:
         if plain.noise_level is None:
             return await self._run(render, received, prefix, deadline)
         if plain.image.width * plain.image.height > _KEEP_WORKER_PIXELS and not self._turn.locked():

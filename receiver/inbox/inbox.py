@@ -17,7 +17,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from ...common.errors import FormatError, ImageError, NothingToShowError, StillwireError, TransferError, reason
+from ...common.errors import (
+    FormatError,
+    ImageError,
+    NothingToShowError,
+    StillwireError,
+    TransferError,
+    one_picture,
+    reason,
+)
 from ...common.links.radio_address import Radio
 from ...common.pictures.picture import Rendered
 from ...common.spec import Spec
@@ -143,7 +151,9 @@ class Inbox:
         if same:
             await asyncio.wait([each.task for each in same])
         try:
-            if (complete := await self._fetch(incoming)) is not None:
+            with one_picture(OSError):
+                complete = await self._fetch(incoming)
+            if complete is not None:
                 self._conclude(offer, camera, Code.STORED, value=complete)
         except (FormatError, ImageError) as error:
             self._conclude(offer, camera, Code.BAD_PICTURE, text=f"the inbox cannot take it: {error}")

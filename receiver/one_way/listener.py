@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from ...common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError
+from ...common.errors import FormatError, ImageError, NothingToShowError, StillwireError, VersionError, one_picture
 from ...common.pictures.picture import Rendered
 from ...common.wire.frame import Kind, is_intact, kind_of
 from ...common.wire.keys import KeyMismatch, Opener, Role
@@ -184,7 +184,8 @@ class Listener:
             incoming.restored |= self._restore and rendered.complete and (unhurried or self._thorough)
             if incoming.restored and not rendered.descriptor.pixel_hash:
                 rendered = await self._renderer.restore(rendered, received, b"", math.inf)
-            await self._save(incoming, rendered.without_original())
+            with one_picture(BrokenPipeError):
+                await self._save(incoming, rendered.without_original())
         except StillwireError as error:
             incoming.error = error
         if incoming.complete or isinstance(incoming.error, FormatError | ImageError):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from ...common.errors import StillwireError, UsageError
+from ...common.errors import StillwireError, UsageError, one_picture
 from ...common.pictures import image_out
 from ...common.pictures.picture import Descriptor, Rendered
 from ...common.system.runtime import to_thread_to_the_end, until
@@ -95,7 +95,14 @@ class VideoListener:
     async def _handle(self, stream: VideoStream, frame: Gathered | None) -> None:
         if frame is None:
             return await to_thread_to_the_end(stream.recording.close) if stream.recording else None
-        if image := await to_thread_to_the_end(stream.decoder.decode, frame.packets):
+        try:
+            with one_picture():
+                image = await to_thread_to_the_end(stream.decoder.decode, frame.packets)
+        except StillwireError as error:
+            log.warning("%s: skipped a frame: %s", stream.name, error)
+            stream.decoder = OrbDctDecoder(self._restore)
+            return
+        if image:
             stream.frames, stream.received, stream.sent = (
                 stream.frames + 1,
                 stream.received + len(frame.packets),
@@ -103,7 +110,8 @@ class VideoListener:
             )
             stream.size += sum(map(len, frame.packets))
             try:
-                await to_thread_to_the_end(self._keep, stream, image, frame)
+                with one_picture():
+                    await to_thread_to_the_end(self._keep, stream, image, frame)
             except StillwireError as error:
                 if stream.recording or not stream.saved_at:
                     log.warning("%s", error)

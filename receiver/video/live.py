@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from ...common.errors import FormatError, NotFoundError, StillwireError, TransferError, UsageError
+from ...common.errors import (
+    FormatError,
+    ImageError,
+    NotFoundError,
+    StillwireError,
+    TransferError,
+    UsageError,
+    one_picture,
+)
 from ...common.pictures.picture import Descriptor, Rendered
 from ...common.spec import MIN_PACKET_SIZE, ORB_DCT
 from ...common.system.runtime import cancel, to_thread_to_the_end
@@ -151,8 +159,9 @@ class LiveVideo:
                     continue
                 self._needs_key = False
             try:
-                image = await to_thread_to_the_end(self._decode_and_record, frame)
-            except FormatError as error:
+                with one_picture():
+                    image = await to_thread_to_the_end(self._decode_and_record, frame)
+            except (FormatError, ImageError) as error:
                 log.warning("%s; starting anew", error)
                 self._start_anew()
                 continue

@@ -30,7 +30,7 @@ class TurnPacing:
     def header_bytes(self, address: SocketAddress) -> int:
         return self._radio.header_bytes
 
-    def new_pacer(self, first: F, known_route: bool, now: float) -> Pacer[F]:
+    def new_pacer(self, first: F, rtt: float, known_route: bool, now: float) -> Pacer[F]:
         return TurnPacer(self._radio, first.packet_bytes, now)
 
 

@@ -31,8 +31,8 @@ class WindowPacing:
     def header_bytes(self, address: SocketAddress) -> int:
         return header_bytes(address)
 
-    def new_pacer(self, first: F, known_route: bool, now: float) -> Pacer[F]:
-        return WindowPacer(self._settings, first.packet_bytes, first.latest.rtt, known_route, now)
+    def new_pacer(self, first: F, rtt: float, known_route: bool, now: float) -> Pacer[F]:
+        return WindowPacer(self._settings, first.packet_bytes, rtt, known_route, now)
 
 
 class WindowPacer(Generic[F]):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from PIL import Image
 
-from ...common.errors import NotFoundError, StillwireError
+from ...common.errors import NotFoundError, StillwireError, UnexpectedError, one_picture
 from ...common.pictures.image_in import Policy
 from ...common.pictures.picture import short_name
 from ...common.system.runtime import cancel
@@ -64,6 +64,9 @@ class QueryResolver:
         self._pool = Pool(code_file.__module__)
         self.video = VideoStreams(picture_folder, settings, envelope_bytes)
         self._newest = picture_folder and Newest(picture_folder, on_change)
+
+    def warm_up(self) -> None:
+        self._pool.warm_up()
 
     async def close(self) -> None:
         await cancel(*(job.task for job in self.jobs.values()))
@@ -120,16 +123,18 @@ class QueryResolver:
         outcome: Payload | Refusal
         try:
             async with asyncio.timeout(self._settings.max_coding_time):
-                outcome = await (
-                    self._video(query, client) if query.want == Want.VIDEO else self._produce(key[0], query)
-                )
+                with one_picture():
+                    outcome = await (
+                        self._video(query, client) if query.want == Want.VIDEO else self._produce(key[0], query)
+                    )
         except TimeoutError:
             outcome = busy(f"coding passed its limit of {self._settings.max_coding_time:g} s")
+        except UnexpectedError as error:  # its text may tell of this machine, so it is for the log alone
+            log.error("coding %r failed: %s", query.name, error)
+            log.debug("where it failed", exc_info=True)
+            outcome = Refusal(Code.BAD_PICTURE, "the sender failed to code this picture")
         except StillwireError as error:
             outcome = refusal_for(error)
-        except Exception:
-            log.exception("coding %r failed", query.name)
-            outcome = Refusal(Code.BAD_PICTURE, "the sender failed to code this picture")
         finally:
             del self.jobs[key]
             self._usage.add(client, -1)

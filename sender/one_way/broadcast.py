@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from ...common.errors import NotFoundError, StillwireError
+from ...common.errors import NotFoundError, StillwireError, one_picture
 from ...common.pictures import image_in
 from ...common.pictures.picture import short_name
 from ...common.schemes.registry import code
@@ -76,21 +76,27 @@ class Broadcast:
         while True:
             if turns and self._coded.empty():
                 turns.rotate(-1)
-                await self._send_shot(turns[-1], worker)
+                if not await self._send_shot(turns[-1], worker):
+                    turns.pop()
             elif item := await self._coded.get():
-                if self._repeat:
+                if await self._send_shot(item, worker) and self._repeat:
                     turns.append(item)
                 if self._backlog.watch and len(turns) > _WATCH_REPEATS:
                     turns.remove(min(turns, key=lambda each: each.coded_at))
-                await self._send_shot(item, worker)
                 self._coded.task_done()
             else:
                 await coding
                 if not turns:
                     return
 
-    async def _send_shot(self, item: _Item, worker: Worker) -> None:
-        packets = await worker.call(item.coding.packets, next(item.shots)) * self._spec.copies
+    async def _send_shot(self, item: _Item, worker: Worker) -> bool:
+        """Whether its packets could be made."""
+        try:
+            with one_picture():
+                packets = await worker.call(item.coding.packets, next(item.shots)) * self._spec.copies
+        except StillwireError as error:
+            self._fail(error, item.name)
+            return False
         sent_before = self._transmitter.sent
         try:
             await self._transmitter.send(packets)
@@ -102,6 +108,7 @@ class Broadcast:
         if not item.sent:
             self.on_sent(item.name, len(packets))
         item.sent = True
+        return True
 
     async def _code_all(self, worker: Worker) -> None:
         try:
@@ -116,19 +123,20 @@ class Broadcast:
     async def _code(self, file: Waiting, worker: Worker) -> None:
         overhead = self._transmitter.envelope_bytes
         try:
-            coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead)
+            with one_picture(StillBeingWritten):
+                coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead)
         except StillBeingWritten:
             self._backlog.put_back(file)
         except NotFoundError:
             self._fail(StillwireError(f"{file.name} was removed before it could be sent"))
         except StillwireError as error:
-            self._fail(error)
+            self._fail(error, file.name)
         else:
             for note in notes:
                 self.on_message(f"{file.name}: {note}")
             shots = fresh_shots(coding) if self._repeat else iter([[*range(coding.shot)]])
             await self._coded.put(_Item(file.name, coding, shots))
 
-    def _fail(self, error: StillwireError) -> None:
+    def _fail(self, error: StillwireError, name: str = "") -> None:
         self.failures += 1
-        self.on_failure(str(error))
+        self.on_failure(str(error) if name in str(error) else f"{name}: {error}")

@@ -5,21 +5,20 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from ...common.errors import ImageError, NotFoundError
+from ...common.errors import ImageError, one_picture
 from ...common.pictures.image_in import DEFAULT_POLICY
 from ...common.spec import Spec
 from ...common.system.runtime import from_any_thread
 from ...common.video.clips import is_camera
-from ...common.video.frames import budget_limits, frame_spec
+from ...common.video.frames import budget_limits
 from ...common.video.orb_dct.descriptions import planned_descriptions
 from ...common.video.orb_dct.encoder import OrbDctEncoder
 from ..sources.folder import FileVersion, PictureFolder
-from ..sources.jobs import StillBeingWritten
 from ..sources.newest import Newest
-from ..video.frame_sources import FrameSource, Player, Signal, Stills
+from ..video.frame_sources import FrameLoader, FrameSource, Player, Signal, Stills
 from .transmitter import Transmitter
 
-_SHARE, _LONGEST_FRAME_SECONDS, _LINK_BYTES, _RETRY_SECONDS = 0.95, 0.5, 28, 0.02
+_SHARE, _LONGEST_FRAME_SECONDS, _LINK_BYTES = 0.95, 0.5, 28
 
 
 class VideoBroadcast:
@@ -55,27 +54,29 @@ class VideoBroadcast:
         finally:
             await asyncio.to_thread(newest.close)
 
+    def _new_encoder(self) -> OrbDctEncoder:
+        return OrbDctEncoder(self._spec, self._spec.packet_size - self._transmitter.envelope_bytes)
+
     async def _send(self, source: FrameSource) -> None:
         spec, epoch = self._spec, time.time() - time.monotonic()
-        encoder = OrbDctEncoder(spec, spec.packet_size - self._transmitter.envelope_bytes)
-        key, coded_at = None, time.monotonic() - _LONGEST_FRAME_SECONDS / 4
-        while shot := await source.newest(key):
-            try:
-                image, key = await asyncio.to_thread(shot.load, frame_spec(spec)), shot.key
-            except (StillBeingWritten, ImageError, NotFoundError) as error:
-                if isinstance(error, ImageError):
-                    self.on_message(f"skipped a frame: {error}")
-                    key = shot.key
-                await asyncio.sleep(_RETRY_SECONDS)
-                continue
+        encoder = self._new_encoder()
+        loader, coded_at = FrameLoader(source, spec, self.on_message), time.monotonic() - _LONGEST_FRAME_SECONDS / 4
+        while loaded := await loader.newest():
+            capture, image = loaded
             (least, most), now = budget_limits(spec, image.size), time.monotonic()
             budget, coded_at = (
                 round(min(max(self._rate * min(now - coded_at, _LONGEST_FRAME_SECONDS), least), most)),
                 now,
             )
-            taken = round(1000 * (epoch + shot.taken_at))
-            await self._transmitter.send(
-                await asyncio.to_thread(encoder.encode, image, budget, planned_descriptions(spec), taken)
-            )
+            taken = round(1000 * (epoch + capture.taken_at))
+            try:
+                with one_picture():
+                    packets = await asyncio.to_thread(encoder.encode, image, budget, planned_descriptions(spec), taken)
+            except ImageError as error:
+                loader.skip(capture, error)
+                encoder = self._new_encoder()  # the old one may have been left half way through the frame
+                continue
+            loader.use(capture)
+            await self._transmitter.send(packets)
             self.frames += 1
             await asyncio.sleep(coded_at + least / self._rate - time.monotonic())

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ...common.binary import text_bytes
-from ...common.errors import NotFoundError, StillwireError, TransferError, UsageError, reason
+from ...common.errors import NotFoundError, StillwireError, TransferError, UsageError, one_picture, reason
 from ...common.pictures import image_in
 from ...common.pictures.picture import name_within, pixel_hash
 from ...common.schemes.in_order import code_in_order
@@ -182,7 +182,8 @@ class Upload:
 
     async def _push(self, item: _Item, preview: bool) -> None:
         try:
-            coded = await self._coded(item)
+            with one_picture(StillBeingWritten):
+                coded = await self._coded(item)
             complete = await self._offer(item, coded, preview)
         except StillBeingWritten:
             return self._backlog.put_back(item.waiting)

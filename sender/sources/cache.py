@@ -1,4 +1,4 @@
-"""Payload pictures within a bound on their bytes. The least recently used go first."""
+"""Coded pictures within a bound on their bytes. The least recently used go first."""
 
 from collections import OrderedDict
 from collections.abc import Hashable

@@ -124,6 +124,9 @@ class Pool:
         self._slow_places = asyncio.Semaphore(count - 1)
         for worker in self._workers:
             self._idle.put_nowait(worker)
+
+    def warm_up(self) -> None:
+        """Otherwise each worker starts at its first job."""
         for worker in self._workers[-2:]:
             worker.start()
 

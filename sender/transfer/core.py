@@ -175,7 +175,7 @@ class SenderCore:
         )
         transfer.client, transfer.outcome = client, None
         if client not in self._pacers:
-            self._pacers[client] = self._pacing.new_pacer(transfer, not begun and bool(request.gap), now)
+            self._pacers[client] = self._pacing.new_pacer(transfer, request.rtt, not begun and bool(request.gap), now)
         pacer = self._pacers[client]
         pacer.flows += 1
         pacer.controller.on_packet_sent(transfer.bytes_in_flight)

@@ -10,29 +10,65 @@ from typing import BinaryIO, NamedTuple, Protocol
 
 from PIL import Image
 
-from ...common.errors import StillwireError, reason
+from ...common.errors import ImageError, NotFoundError, StillwireError, one_picture, reason
 from ...common.pictures import image_in
 from ...common.spec import Spec
 from ...common.system.runtime import from_any_thread
 from ...common.video.clips import ClipFrame, camera_frames, clip_frames
-from ...common.video.frames import as_frame
+from ...common.video.frames import as_frame, frame_spec
 from ..sources.folder import FileVersion, Frame
-from ..sources.jobs import load_version
+from ..sources.jobs import StillBeingWritten, load_version
 
 _LOOK_SECONDS, _LEAST_LOOK_SECONDS, _MOST_LATENESS, _LOOP_PAUSE = 1.0, 0.005, 1.0, 0.04
+RETRY_SECONDS = 0.02
 
 
-class Shot(NamedTuple):
+class Capture(NamedTuple):
     key: object  # equal for the same frame
     taken_at: float  # a time.monotonic()
     load: Callable[[Spec], Image.Image]  # blocks
 
 
 class FrameSource(Protocol):
-    async def newest(self, unless: object) -> Shot | None:
+    async def newest(self, unless: object) -> Capture | None:
         """Waits for a frame with another key. None once there will be no more."""
 
     def close(self) -> None: ...
+
+
+class FrameLoader:
+    """Loads a source's frames for coding. One bad frame ends nothing."""
+
+    def __init__(self, source: FrameSource, spec: Spec, on_skipped: Callable[[str], None]) -> None:
+        self._source, self._spec, self._on_skipped = source, frame_spec(spec), on_skipped
+        self._used: object = None
+        self._loaded: tuple[Capture, Image.Image] | None = None
+
+    async def newest(
+        self, is_wanted: Callable[[Image.Image], bool] = lambda last: True
+    ) -> tuple[Capture, Image.Image] | None:
+        """The newest that has not been used. None is loaded while `is_wanted`, given the last, says no."""
+        while capture := await self._source.newest(self._used):
+            if self._loaded and capture.key == self._loaded[0].key:
+                return self._loaded
+            if not self._loaded or is_wanted(self._loaded[1]):
+                try:
+                    with one_picture(StillBeingWritten):
+                        self._loaded = capture, await asyncio.to_thread(capture.load, self._spec)
+                    return self._loaded
+                except (StillBeingWritten, NotFoundError):
+                    pass
+                except ImageError as error:
+                    self.skip(capture, error)
+            await asyncio.sleep(RETRY_SECONDS)
+        return None
+
+    def use(self, capture: Capture) -> None:
+        self._used = capture.key
+
+    def skip(self, capture: Capture, error: ImageError) -> None:
+        self._on_skipped(f"skipped a frame: {error}")
+        self.use(capture)
 
 
 class Signal:
@@ -56,13 +92,13 @@ class Stills:
     ) -> None:
         self._find, self._changed, self._root, self._policy = find, changed, root, policy
 
-    async def newest(self, unless: object) -> Shot | None:
+    async def newest(self, unless: object) -> Capture | None:
         while True:
             changed, found = self._changed.next, await self._find()
             if isinstance(found, Frame) and found.version != unless:
-                return Shot(found.version, found.arrived, partial(_load_held, found.image, self._policy))
+                return Capture(found.version, found.arrived, partial(_load_held, found.image, self._policy))
             if isinstance(found, FileVersion) and found != unless:
-                return Shot(found, time.monotonic(), partial(self._load_file, found))
+                return Capture(found, time.monotonic(), partial(self._load_file, found))
             waiting = asyncio.ensure_future(changed.wait())
             try:
                 await asyncio.wait([waiting], timeout=_LOOK_SECONDS)
@@ -85,14 +121,14 @@ class Player:
     ) -> None:
         self.users, self.ended = 0, False
         self._label, self._open_file, self._loops = label, open_file, loops
-        self._latest: Shot | None = None
+        self._latest: Capture | None = None
         self._error: StillwireError | None = None
         self._changed, self._stop = Signal(), threading.Event()
         self._notify = from_any_thread(self._changed.fire)
         self._thread = threading.Thread(target=self._run, name="stillwire-player", daemon=True)
         self._thread.start()
 
-    async def newest(self, unless: object) -> Shot | None:
+    async def newest(self, unless: object) -> Capture | None:
         while not (self._latest and self._latest.key != unless):
             if self._error:
                 raise self._error
@@ -111,7 +147,7 @@ class Player:
     def _run(self) -> None:
         try:
             for frame in self._frames():
-                self._latest = Shot(object(), time.monotonic(), partial(_load_clip_frame, frame))
+                self._latest = Capture(object(), time.monotonic(), partial(_load_clip_frame, frame))
                 self._notify()
                 if self._stop.is_set():
                     break

@@ -15,7 +15,7 @@ from ...common.spec import ORB_DCT, Spec
 from ...common.system.reading import open_inside
 from ...common.system.runtime import cancel
 from ...common.video.clips import container_of
-from ...common.video.frames import budget_limits, frame_spec
+from ...common.video.frames import budget_limits
 from ...common.video.orb_dct.descriptions import DescriptionChooser
 from ...common.video.orb_dct.encoder import OrbDctEncoder
 from ...common.video.pyav import pyav
@@ -24,18 +24,15 @@ from ...common.wire.live import LiveFrame
 from ...common.wire.messages import Query
 from ..settings import Settings
 from ..sources.folder import FileVersion, Frame, PictureFolder
-from ..sources.jobs import StillBeingWritten
 from ..transfer.admission import Usage
 from ..transfer.refusal import Refusal, refusal_for
 from .feed import Feed
-from .frame_sources import FrameSource, Player, Shot, Signal, Stills
+from .frame_sources import RETRY_SECONDS, FrameLoader, FrameSource, Player, Signal, Stills
 from .live_payload import Live
 
 log = logging.getLogger("stillwire.sender")
 
 Find = Callable[[], Awaitable[Frame | FileVersion | None]]
-
-_RETRY_SECONDS = 0.02
 
 
 class VideoStreams:
@@ -94,8 +91,8 @@ class VideoStreams:
             await self._code(feed, player or Stills(find, self.changed, root, policy), spec)
         except StillwireError as error:
             feed.wake(refusal_for(error), time.monotonic())
-        except Exception:
-            log.exception("coding video failed")
+        except Exception as error:
+            log.error("coding video failed: %r", error)
             feed.wake(refusal_for(ImageError("the sender failed to code this video")), time.monotonic())
         finally:
             if player:
@@ -121,29 +118,19 @@ class VideoStreams:
 
     async def _code(self, feed: Feed, source: FrameSource, spec: Spec) -> None:
         encode, epoch = self._encoder(feed, spec), time.time() - time.monotonic()  # no step of the clock shows
-        coded: object = None
-        shot: Shot | None = None
-        image: Image.Image | None = None
-        while newest := await source.newest(coded):
-            if not shot or newest.key != shot.key:
-                if image and not feed.is_ready(budget_limits(spec, image.size)[0], time.monotonic()):
-                    await asyncio.sleep(_RETRY_SECONDS)
-                    continue
-                try:
-                    shot, image = newest, await asyncio.to_thread(newest.load, frame_spec(spec))
-                except (StillBeingWritten, ImageError, NotFoundError) as error:  # one bad frame ends nothing
-                    if isinstance(error, ImageError):
-                        log.info("skipped a frame: %s", error)
-                        coded = newest.key
-                    await asyncio.sleep(_RETRY_SECONDS)
-                    continue
-            assert image
+        loader = FrameLoader(source, spec, log.info)
+
+        def has_room(last: Image.Image) -> bool:
+            return feed.is_ready(budget_limits(spec, last.size)[0], time.monotonic())
+
+        while loaded := await loader.newest(has_room):
+            capture, image = loaded
             if budget := feed.budget(*budget_limits(spec, image.size), time.monotonic()):
-                frames = await asyncio.to_thread(encode, image, budget, round(1000 * (epoch + shot.taken_at)))
+                frames = await asyncio.to_thread(encode, image, budget, round(1000 * (epoch + capture.taken_at)))
                 feed.add(frames, time.monotonic())
-                coded = shot.key
+                loader.use(capture)
             else:
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(RETRY_SECONDS)
 
     def _encoder(self, feed: Feed, spec: Spec) -> Callable[[Image.Image, int, int], list[LiveFrame] | list[bytes]]:
         if spec.scheme != ORB_DCT:

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-FACTORS = np.array([2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31, 1000])  # the last leaves no coefficient
+from ...spec import QUANTISER_FACTORS
+
+FACTORS = np.array([*QUANTISER_FACTORS, 1000])  # the last leaves no coefficient
 INTRA_DC_STEP = 8
 ALPHA, BETA = 0.9, 1.0  # on and below the diagonal, and above it: within Table 5.2's range
 _BITS_A_LEVEL, _BITS_A_BLOCK, _BITS_A_MACROBLOCK = 7.5, 3.0, 3.0

@@ -16,6 +16,7 @@ import stillwire
 from stillwire.common.quiet import ignoring_warnings
 from stillwire.common.system.worker import Worker
 
+pytestmark = pytest.mark.fresh_coders
 FORKING = """
 import asyncio, multiprocessing, sys, stillwire
 

@@ -305,6 +305,7 @@ async def test_queued_work_is_limited(folder):
     assert set(refusals) == {"the sender is busy: it is at its limit of 2 coding jobs"}
 
 
+@pytest.mark.fresh_coders
 async def test_a_job_that_takes_too_long_is_ended(folder):
     async with stillwire.Sender(folder, port=0, max_coding_time="1ms") as sender:
         with pytest.raises(stillwire.TransferError, match=r"limit of 0\.001 s"):
@@ -329,6 +330,7 @@ async def test_idle_connections_are_limited_and_closed(folder):
         assert (await fetch(sender, mode="tcp")).complete
 
 
+@pytest.mark.fresh_coders
 async def test_a_coding_process_that_dies_is_replaced(sender):
     await fetch(sender)
     for worker in sender._daemon.resolver._pool._workers:
