@@ -112,7 +112,7 @@ class Planner:
         ends = [(count, end) for count, end in ends if end > 0]
         quarter = packets // 4 if packets // 4 <= MAX_SHORT else min(packets // 4 - 4, _ONE_BLOCK_SYMBOLS)
         if packets < 16:
-            quarter = ends[0][0]
+            quarter = ends[0][0] if ends else packets
         elif self.compact:  # its header has few bits for this, and RaptorQ's widths are too coarse
             quarter = min(quarter, MAX_SHORT if self.preview_bytes < room * MAX_SHORT // 4 else MAX_COMPACT_FIRST_COUNT)
         least = max(self.preview_bytes, _PREVIEW_SHARE * room * quarter)
@@ -120,7 +120,7 @@ class Planner:
             least = max(least, 2 * self.preview_bytes * quarter / max(1, packets // 10))
         least = min(least, room * quarter * (0.6 if packets >= 16 else 1), _ONE_BLOCK_BYTES)
         reached = max([end for count, end in ends if count <= quarter], default=0)
-        if reached >= least and least <= ends[0][1] <= _ONE_BLOCK_BYTES:
+        if ends and reached >= least and least <= ends[0][1] <= _ONE_BLOCK_BYTES:
             return ends
         later = [(count, end) for count, end in ends if count > quarter and end > least]
         return [(quarter, min(max(least, reached), _ONE_BLOCK_BYTES)), *(later or ends[-1:])]
