@@ -7,6 +7,7 @@ import ctypes
 import fcntl
 import json
 import os
+import pickle
 import random
 import select
 import struct
@@ -15,14 +16,18 @@ import sys
 import time
 from collections import Counter, deque
 from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
 
 from harness import background
 
 from stillwire.common.protection.channel import Channel
+from stillwire.simulation.capacity import Capacity, Even
+from stillwire.simulation.pipe import HalfDuplex, Pipe
 
 CLIENT, SERVER = "10.77.0.1", "10.77.0.2"
 _TUNSETIFF, _TUN_NO_INFO, _CLONE_NEWNET = 0x400454CA, 0x1001, 0x40000000
 _PROTOCOLS = {6: "tcp", 17: "udp"}
+_SMALL_PACKET = 200  # more than an acknowledgement, a status or an offer
 
 
 class Namespace:
@@ -79,6 +84,17 @@ def bridged(*labels):
         yield hosts
 
 
+class Shape(NamedTuple):
+    down: Capacity | None
+    up: Capacity | None
+    rtt: float
+    loss: float = 0.0
+    queue: int = 1000
+    mtu: int = 1500
+    turnaround: float | None = None
+    burst: float | None = None
+
+
 class Link:
     def __init__(self, client, server, process):
         self.client, self.server, self._process = client, server, process
@@ -86,7 +102,7 @@ class Link:
     def counts(self):
         """Bytes from server to client since last asked: "udp offered", "tcp delivered", "udp queue" (drops)...
 
-        "up" is all that the client offered.
+        "up" is all that the client offered. "last data at" is in seconds from the first packet.
         """
         return Counter(self._ask("counts"))
 
@@ -94,15 +110,17 @@ class Link:
         """The counts, without starting them again."""
         return Counter(self._ask("peek"))
 
-    def reset(self, seed):
+    def reset(self, seed, shape=None):
         """Empty, with no counts, and with these losses to come."""
-        self._ask(f"reset {seed}")
+        self._shape = shape or self._shape
+        self._ask("reset", tuple(self._shape), seed)
 
-    def set_outage(self, cut):
-        self._ask("cut" if cut else "mend")
+    def set_outage(self, cut, ways=("up", "down")):
+        self._ask("cut", ways if cut else ())
 
-    def _ask(self, word):
-        print(word, file=self._process.stdin, flush=True)
+    def _ask(self, word, *details):
+        pickle.dump((word, details), self._process.stdin)
+        self._process.stdin.flush()
         return json.loads(self._process.stdout.readline())
 
 
@@ -116,14 +134,15 @@ def emulated_link(
     they came, and each change of direction leaves the link idle for that long.
     """
     with namespaces(f"client{label}", f"server{label}") as (client, server):
-        shape = json.dumps([bit_rate, up_rate or bit_rate, rtt, loss, queue, seed, mtu, turnaround, burst])
-        command = [sys.executable, __file__, client.name, server.name, shape]
-        with background(command, "ready", stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        command = [sys.executable, __file__, client.name, server.name]
+        with background(command, "ready", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
             for side, own, peer in ((client, CLIENT, SERVER), (server, SERVER, CLIENT)):
                 side.run(f"ip address add {own} peer {peer} dev link0")
                 side.run("ip link set link0 up txqueuelen 5000")
                 side.run("sysctl -q net.ipv4.tcp_no_metrics_save=1")  # every connection is a first contact
-            yield Link(client, server, process)
+            link = Link(client, server, process)
+            link.reset(seed, Shape(Even(bit_rate), Even(up_rate or bit_rate), rtt, loss, queue, mtu, turnaround, burst))
+            yield link
 
 
 def _open_tun(name):
@@ -133,63 +152,64 @@ def _open_tun(name):
     return descriptor
 
 
-def _carry(client, server, bit_rate, up_rate, rtt, loss, queue, seed, mtu, turnaround, burst):
-    counts, cut, rates = Counter(), False, {server: bit_rate, client: up_rate}
-    rngs = {end: random.Random(f"{seed} {end == server}") for end in rates}
-    runs = burst and {end: Channel(loss, burst).losses(rng) for end, rng in rngs.items()}
-    last = None  # on a half-duplex link: which end sent last, and when it finished
-    other = {client: server, server: client}
-    queued, flying = {end: deque() for end in other}, {end: deque() for end in other}
+class _Wire:
+    """A shape's time starts with the first packet, so that every entrant meets the same link."""
 
-    def take(end, packet, now):
-        nonlocal last
-        counts["up"] += len(packet) * (end == client)
-        tally = counts if end == server else Counter()
-        protocol = _PROTOCOLS.get(packet[9], "other")
-        tally[f"{protocol} offered"] += len(packet)
-        while queued[end] and queued[end][0] <= now:
-            queued[end].popleft()
-        if len(queued[end]) > queue:
-            tally[f"{protocol} queue"] += len(packet)
-            return
-        start = queued[end][-1] if queued[end] else now
-        if turnaround is not None and last:
-            start = max(start, last[1] + turnaround * (last[0] != end))
-        queued[end].append(start + 8 * len(packet) / rates[end])
-        last = end, queued[end][-1]
-        if not cut and len(packet) <= mtu and not (next(runs[end]) if runs else rngs[end].random() < loss):
-            flying[end].append((queued[end][-1] + rtt / 2, packet))
+    def __init__(self, shape, seed):
+        shared = None if shape.turnaround is None else HalfDuplex(shape.turnaround)
+        self.shape, self.started = shape, None
+        self.flying = {down: deque() for down in (False, True)}
+        self.pipes = {
+            down: Pipe(capacity, shape.rtt / 2, shape.queue, _losses(shape, f"{seed} {down}"), shared)
+            for down, capacity in ((False, shape.up), (True, shape.down))
+        }
 
+    def take(self, packet, down, cut, counts):
+        now, pipe, protocol = time.monotonic(), self.pipes[down], _PROTOCOLS.get(packet[9], "other")
+        self.started, dropped = self.started or now, pipe.dropped
+        arrival = pipe.arrival(len(packet), now - self.started)
+        counts[f"{protocol} offered" if down else "up"] += len(packet)
+        counts[f"{protocol} queue"] += (pipe.dropped - dropped) * down
+        if arrival is not None and ("down" if down else "up") not in cut and len(packet) <= self.shape.mtu:
+            self.flying[down].append((self.started + arrival, packet))
+
+
+def _losses(shape, seed):
+    return Channel(shape.loss, shape.burst).losses(random.Random(seed))
+
+
+def _carry(client, server):
+    counts, cut, wire = Counter(), (), _Wire(Shape(None, None, 0), 0)
     print("ready", file=sys.stderr, flush=True)
     while True:
-        due = min((line[0][0] for line in flying.values() if line), default=None)
+        due = min((line[0][0] for line in wire.flying.values() if line), default=None)
         wait = None if due is None else max(0, due - time.monotonic())
         for ready in select.select([client, server, 0], [], [], wait)[0]:
-            if ready in other:
-                packet = os.read(ready, 65536)
-                if packet[0] >> 4 == 4:
-                    take(ready, packet, time.monotonic())
-            elif word := sys.stdin.readline().strip():
-                print(json.dumps(counts), flush=True)
-                cut = {"cut": True, "mend": False}.get(word, cut)
-                if word.startswith("reset"):
-                    for end in other:
-                        rngs[end].seed(f"{word.split()[1]} {end == server}")
-                        queued[end].clear()
-                        flying[end].clear()
-                    last = None
-                if word.startswith(("counts", "reset")):
-                    counts.clear()
-            else:
+            if ready:
+                if (packet := os.read(ready, 65536))[0] >> 4 == 4:
+                    wire.take(packet, ready == server, cut, counts)
+                continue
+            try:
+                word, details = pickle.load(sys.stdin.buffer)
+            except EOFError:
                 return
-        for end, line in flying.items():
+            print(json.dumps(counts), flush=True)
+            if word == "cut":
+                (cut,) = details
+            if word == "reset":
+                wire = _Wire(Shape(*details[0]), details[1])
+            if word in ("counts", "reset"):
+                counts.clear()
+        for down, line in wire.flying.items():
             while line and line[0][0] <= time.monotonic():
                 packet = line.popleft()[1]
-                os.write(other[end], packet)
-                if end == server:
+                os.write(client if down else server, packet)
+                if down:
                     counts[f"{_PROTOCOLS.get(packet[9], 'other')} delivered"] += len(packet)
+                if down and len(packet) > _SMALL_PACKET:
+                    counts["last data at"] = time.monotonic() - wire.started
 
 
 if __name__ == "__main__":
     os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))  # a late link would add delay of its own
-    _carry(_open_tun(sys.argv[1]), _open_tun(sys.argv[2]), *json.loads(sys.argv[3]))
+    _carry(_open_tun(sys.argv[1]), _open_tun(sys.argv[2]))

@@ -12,18 +12,18 @@ from harness import finish
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", type=Path, help="about 768×512")
-    parser.add_argument("--slow", type=int, nargs="*", default=range(len(race_slow.LINKS)), help="links, by number")
-    parser.add_argument("--fast", type=int, nargs="*", default=range(len(race_fast.LINKS)), help="links, by number")
+    parser.add_argument("kind", choices=("slow", "fast"), help="of links")
+    parser.add_argument("--links", type=int, nargs="+", help="only these, by number")
     parser.add_argument("--seeds", type=int, default=10, help="on each slow link with loss")
     parser.add_argument("--fetches", type=int, default=60, help="on each fast link")
-    parser.add_argument("--previous", metavar="PYTHON", help="one with Stillwire 1.0 installed, to race that too")
+    parser.add_argument("--previous", metavar="PYTHON", help="one with an earlier release installed, to race that too")
     parser.add_argument("--plot", type=Path, help="of the fast links")
     args = parser.parse_args()
     logging.disable()  # aioquic reports each connection that is cut off
-    if args.slow:
-        race_slow.race(args.picture, args.seeds, args.slow)
-    if args.fast:
-        race_fast.race(args.picture, args.fetches, args.fast, args.previous, args.plot)
+    if args.kind == "slow":
+        race_slow.race(args.picture, args.seeds, args.links or range(len(race_slow.LINKS)))
+    else:
+        race_fast.race(args.picture, args.fetches, args.links or range(len(race_fast.LINKS)), args.previous, args.plot)
     finish()
 
 

@@ -21,11 +21,10 @@ from stillwire.common.system.runtime import run
 
 TCP_PORTS, QUIC_PORT = {"cubic": 8001, "bbr": 8002}, 8003
 _KCPTUN_PORT, _KCPTUN_FLAGS = 8004, ("--mode", "fast3", "--mtu", "1200", "--nocomp")
-_REQUEST = b"GET picture\n"
 
 
 async def _read_all(reader, writer, size, on_bytes):
-    writer.write(_REQUEST)
+    writer.write(b"GET %d\n" % size)
     count = 0
     while count < size:
         if not (data := await reader.read(1 << 16)):
@@ -86,8 +85,8 @@ def _quic_configuration():
 async def _serve(data):
     async def answer(reader, writer):
         with suppress(OSError):
-            await reader.readline()
-            writer.write(data)
+            asked = (await reader.readline()).split()
+            writer.write(data[: int(asked[-1])] if asked else b"")
             await reader.read()
             writer.close()
 

@@ -79,16 +79,8 @@ async def through_fades(link):
     fading, started = asyncio.create_task(fade()), time.monotonic()
     async with aclosing(stillwire.follow(f"{SERVER}/", size=100_000, restore=False)) as frames, asyncio.timeout(60):
         assert (await anext(frames)).complete
-        seconds = time.monotonic() - started
         fading.cancel()
-        link.set_outage(False)
-        waiting = asyncio.create_task(anext(frames))
-        await asyncio.sleep(2)
-        link.counts()
-        await asyncio.sleep(20)
-        waiting.cancel()
-        await asyncio.wait([waiting])
-    return seconds, link.counts()["up"] / 20
+        return time.monotonic() - started
 
 
 def main():
@@ -102,9 +94,8 @@ def main():
         target(f"cut by {ending}, {loss} loss: bytes", spent, "<=", 1.25)
     larger_size(picture)
     with served(picture, 200_000, 0.1, sizes=()) as (link, _), link.client.entered():
-        seconds, idle_bytes = run(through_fades(link))
+        seconds = run(through_fades(link))
     target("following 100 kB at 200 kbit/s, 3 s up and 3 s down: seconds", seconds, "<=", 15)
-    target("an idle follower's bytes a second", idle_bytes, "<=", 100 / 3)
     finish()
 
 

@@ -7,6 +7,7 @@ playout buffer, against the scene one fixed delay ago, the best of up to 0.8 s. 
 import argparse
 import itertools
 import json
+import math
 import sys
 import tempfile
 import threading
@@ -117,11 +118,12 @@ def contest(pool, kind, path, loss, seeds):
     return Score(*np.mean([each.result() for each in runs], axis=0)), best
 
 
-def save_clip(source, path):
+def save_clip(source, path, side=math.inf):
     with open(source, "rb") as file:
         frames = itertools.groupby(clip_frames(file, str(source)), lambda frame: int(frame.seconds / INTERVAL + 0.01))
         kept = itertools.islice(frames, round((WARM_UP + SECONDS + 2) / INTERVAL))
-        np.save(path, [np.asarray(next(group).image) for _, group in kept])
+        images = (next(group).image for _, group in kept)
+        np.save(path, [np.asarray(each.reduce(max(1, math.ceil(max(each.size) / side)))) for each in images])
 
 
 def main():

@@ -46,7 +46,7 @@ async def publish(clip, start):
             sender.publish("camera", shot[1])
 
 
-async def follow(start, end, shown, **options):
+async def follow(start, end, shown, keep=lambda frame: frame.image, **options):
     """A still does not say which frame it is."""
     with suppress(TimeoutError):
         async with asyncio.timeout(end - time.time()):
@@ -56,7 +56,7 @@ async def follow(start, end, shown, **options):
                     async with aclosing(stillwire.follow(f"{SERVER}/camera", **options)) as frames:
                         async for frame in frames:
                             number = frame.taken_at and int((frame.taken_at + 0.01 - start) / INTERVAL)
-                            shown.append((time.time(), number, frame.image))
+                            shown.append((time.time(), number, keep(frame)))
 
 
 def send_tcp(clip, start, share):

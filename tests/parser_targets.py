@@ -157,6 +157,7 @@ def seeds():
     """Valid inputs for each target, from the golden samples."""
     samples = json.loads((GOLDEN / "wire-v1.json").read_text())
     newer = json.loads((GOLDEN / "wire-v2.json").read_text())
+    noted = json.loads((GOLDEN / "wire-v2-path.json").read_text())
     files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
     captures = [(GOLDEN / name).read_bytes() for name in ("ax25-v1.kiss", "log-v1.hex")]
     pictures = []
@@ -167,10 +168,11 @@ def seeds():
                 pictures.append(_SEPARATOR.join([header, *(bytes([p.number]) + p.payload for p in kept)]))
     return {
         wire: [bytes.fromhex(samples[name])[:-4] for name in ("request", "data", "status")]
-        + [bytes.fromhex(newer[name])[:-4] for name in ("request", "segment", "first segment", "repair", "offer")],
+        + [bytes.fromhex(newer[name])[:-4] for name in ("request", "segment", "first segment", "repair", "offer")]
+        + [bytes.fromhex(text)[:-4] for text in noted.values()],
         video_packet: [bytes.fromhex(text)[:-4] for name, text in newer.items() if name.startswith("video")],
         live_stream: [sized(Cursor(bytes.fromhex(newer["live"])).sized())],
-        stored: [(GOLDEN / name).read_bytes() for name in ("part-v1.part", "route-v1.json")],
+        stored: [(GOLDEN / name).read_bytes() for name in ("part-v1.part", "route-v1.json", "route-v1-limits.json")],
         packets: pictures,
         prefix: [bytes.fromhex(text) for text in (samples["prefix"], newer["original"], newer["float"])],
         codestream: [bytes.fromhex(samples["embedded"])],

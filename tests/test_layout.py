@@ -14,8 +14,13 @@ ROOT = Path(__file__).parent.parent
 PARTS = ("common", "sender", "receiver", "echo_probe")
 
 
-# Each may import only those before it. "" stands for the loose files of common/.
-COMMON = ("", "system", "pictures", "j2k", "protection", "wire", "framing", "links", "schemes", "video")
+# Each may import only those before it. "" stands for the loose files.
+FOLDERS = {
+    "common": ("", "system", "pictures", "j2k", "protection", "wire", "framing", "links", "schemes", "video"),
+    "sender": ("", "congestion", "transfer", "sources", "video", "daemon", "push", "one_way"),
+    "receiver": ("", "transfer", "storage", "display", "client", "video", "inbox", "one_way"),
+}
+WITHOUT_IO = ("sender/congestion", "sender/transfer", "receiver/transfer")
 UNIX_ONLY = {"fcntl", "resource", "termios", "pty", "pwd", "uvloop", "ctypes"}
 
 
@@ -35,13 +40,26 @@ def test_parts_use_only_themselves_and_common_by_relative_imports(part):
     assert tops & {"stillwire", "app", *PARTS} == {part, "common"}
 
 
-def test_imports_between_the_folders_of_common_run_one_way():
+@pytest.mark.parametrize("part", FOLDERS)
+def test_imports_between_folders_run_one_way(part):
     def rank(name):
-        return COMMON.index(name if (ROOT / "common" / name).is_dir() else "")
+        return FOLDERS[part].index(name if (ROOT / part / name).is_dir() else "")
 
-    for path in (ROOT / "common").rglob("*.py"):
-        used = [rank(name[1]) for name in imports(path) if name[0] == "common"]
+    for path in (ROOT / part).rglob("*.py"):
+        used = [rank(name[1]) for name in imports(path) if name[0] == part]
         assert max(used, default=0) <= rank(path.relative_to(ROOT).parts[1]), path
+
+
+@pytest.mark.parametrize("part", ["sender", "receiver"])
+def test_few_files_lie_loose_and_the_tests_mirror_the_folders(part):
+    assert len(list((ROOT / part).glob("*.py"))) <= 8
+    assert {path.parent.name for path in (ROOT / "tests" / part).rglob("*.py")} <= set(FOLDERS[part])
+
+
+@pytest.mark.parametrize("folder", WITHOUT_IO)
+def test_the_protocol_does_no_io(folder):
+    used = {name[0] for path in (ROOT / folder).glob("*.py") for name in imports(path)}
+    assert "common" in used and not used & {"asyncio", "socket", "threading", "pathlib"}
 
 
 def test_only_the_system_folder_knows_the_platform():

@@ -1,52 +1,71 @@
-"""Release 1.0's client, sender and listener, each with today's other side."""
+"""Each release's client, sender, camera, inbox and listener with today's other side."""
 
 import io
 import json
 import os
+import socket
 import subprocess
 import sys
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from samples import photo, png, same
+from samples import moving, photo, png, same, write_clip
 
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.wire.key_file import create_key_file
+from stillwire.common.wire.messages import Code, parse_message, ping
 from stillwire.simulation.relay import Relay
 
-RELEASE = "0456b03"
+PARTS = ("common", "sender", "receiver", "echo_probe")
+RELEASES = {"1.0": "0456b03", "1.1": "d45cd12"}
 BOTH_WAYS = pytest.mark.parametrize("old", ["sender", "receiver"])
+SINCE_1_1 = pytest.mark.parametrize("release", ["1.1"])
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """An environment in which `stillwire` is the release."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parent.parent, capture_output=True)
-    if archive.returncode and not os.environ.get("CI"):
-        pytest.skip("needs the git history")
-    root = tmp_path_factory.mktemp("released")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(root / "source", filter="data")
-    (root / "source/app").rename(root / "stillwire")
-    for part in ("common", "sender", "receiver", "echo_probe"):
-        (root / "source" / part).rename(root / "stillwire" / part)
-    environment = {"PYTHONPATH": str(root)}
-    script = "import stillwire.common.wire as wire; print(wire.VERSION)"
-    assert subprocess.check_output([sys.executable, "-c", script], env=os.environ | environment) == b"1\n"
-    return environment
+def unpack(tmp_path_factory):
+    """Gives an environment in which `stillwire` is that release."""
+
+    @cache
+    def environment_for(release):
+        command = ["git", "archive", RELEASES[release], "app", *PARTS]
+        archive = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
+        if archive.returncode and not os.environ.get("CI"):
+            pytest.skip("needs the git history")
+        root = tmp_path_factory.mktemp("released")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(root, filter="data")
+        (root / "app").rename(root / "stillwire")
+        for part in PARTS:
+            (root / part).rename(root / "stillwire" / part)
+        environment = os.environ | {"PYTHONPATH": str(root)}
+        assert (
+            subprocess.check_output([sys.executable, "-m", "stillwire", "--version"], env=environment)
+            == b"stillwire 1.0.0\n"
+        )
+        return {"PYTHONPATH": str(root)}
+
+    return environment_for
 
 
 @pytest.fixture
-def start(spawn, released, old, tmp_path):
+def start(spawn, unpack, release, old, tmp_path):
+    released = unpack(release)
     return lambda side, *arguments: spawn(*arguments, env=os.environ | (released if side == old else {}), cwd=tmp_path)
 
 
 @BOTH_WAYS
-@pytest.mark.parametrize("keyed", [False, True])
+@pytest.mark.parametrize(("release", "keyed"), [("1.0", False), ("1.0", True), ("1.1", True)])
 async def test_get_and_ls(start, folder, free_port, tmp_path, keyed):
     create_key_file(tmp_path / "key")
     key, port = ("--key-file", "key") * keyed, free_port()
@@ -68,6 +87,7 @@ async def test_get_and_ls(start, folder, free_port, tmp_path, keyed):
 
 
 @BOTH_WAYS
+@pytest.mark.parametrize("release", ["1.0"])
 def test_newer_tags_do_not_mislead_it(start, served, folder, tmp_path, old):
     """Only today's client gets the low bits."""
     deep = (np.arange(40 * 40 * 3).reshape(40, 40, 3) * 331).astype(">u2")
@@ -105,3 +125,45 @@ def test_it_decodes_todays_recordings(start, served, tmp_path):
     assert start("receiver", "get", f"{served}/photo.png", "--lossless", "--record", "heard").wait() == 0
     assert start("decoder", "decode", "heard", "-o", "a.png").wait() == 0
     assert same(Image.open(tmp_path / "a.png"), photo())
+
+
+@BOTH_WAYS
+@SINCE_1_1
+async def test_put_and_the_inbox(start, folder, free_port, tmp_path):
+    photo((60, 40)).save(folder / "small.png")
+    start("receiver", "serve", "--inbox=in", "--listen", f"127.0.0.1:{(port := free_port())}").wait_for("serving")
+    async with Relay(port, Channel(0.1), 0.03, bit_rate=5e6) as relay:
+        assert (
+            await start("sender", "put", folder, "--to", f"127.0.0.1:{relay.port}", "--name=a", "--lossless").ended()
+            == 0
+        )
+    assert all(same(Image.open(tmp_path / "in/a" / path.name), Image.open(path)) for path in folder.iterdir())
+
+
+@BOTH_WAYS
+@SINCE_1_1
+def test_video(start, folder, free_port):
+    write_clip(folder / "a.y4m", moving(10))
+    start("sender", "serve", folder, "--listen", address := f"127.0.0.1:{free_port()}").wait_for("serving")
+    watching = start("receiver", "get", f"{address}/a.y4m", "--follow", "--video", "--json")
+    while (report := json.loads(watching.stdout.readline()))["frames"] < 5:
+        pass
+    assert (report["width"], report["height"]) == (176, 144)
+
+
+@pytest.mark.parametrize("old", ["sender"])
+def test_it_answers_a_ping(start, folder, free_port):
+    start("sender", "serve", folder, "--listen", f"127.0.0.1:{(port := free_port())}").wait_for("serving")
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.settimeout(60)
+        udp.sendto(ping(b"transfer").to_bytes(), ("127.0.0.1", port))
+        assert parse_message(udp.recv(2000))[:3] == (b"transfer", 1, Code.TOKEN)
+
+
+@SINCE_1_1
+@pytest.mark.parametrize("old", ["receiver"])
+def test_it_shares_a_cache_with_todays_get(start, served):
+    command = ("get", f"{served}/photo.png", "--json", "--no-restore", "-o", "a.png")
+    sides = (("receiver", "2kB"), ("today", "4kB"), ("receiver", "8kB"))
+    reused = [json.load(start(side, *command, "--size", size).stdout)["bytes_reused"] for side, size in sides]
+    assert reused == pytest.approx([0, 2000, 4000], abs=100)

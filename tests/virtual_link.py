@@ -4,7 +4,6 @@ import heapq
 import itertools
 import math
 import random
-from collections import deque
 
 from stillwire.common.errors import FormatError
 from stillwire.common.protection.channel import Channel
@@ -26,6 +25,8 @@ from stillwire.sender.settings import Settings
 from stillwire.sender.transfer.core import SenderCore
 from stillwire.sender.transfer.payload import Payload
 from stillwire.sender.transfer.tokens import AnyToken, Tokens
+from stillwire.simulation.capacity import Even
+from stillwire.simulation.pipe import HalfDuplex, Pipe
 
 IP_HEADERS = 28
 
@@ -63,43 +64,8 @@ class OnePicture:
         return b"".join(parts) == self._coded.stream
 
 
-class Medium:
-    """One direction's air time, or on a half-duplex link both directions'."""
-
-    def __init__(self, turnaround=0.0):
-        self._turnaround, self._free_at, self._holder = turnaround, 0.0, None
-
-    def occupy(self, direction, seconds, now):
-        wait = self._turnaround * (self._holder not in (None, direction))
-        self._free_at, self._holder = max(self._free_at + wait, now) + seconds, direction
-        return self._free_at
-
-
-class Direction:
-    def __init__(self, rng, rtt, loss, burst, bit_rate, queue, policed, medium):
-        self._losses = Channel(loss, burst).losses(rng)
-        self.delay, self.bit_rate, self._queue, self._policed, self._medium = rtt / 2, bit_rate, queue, policed, medium
-        self._departures = deque()
-        self.offered = self.dropped = self.carried = 0
-
-    @property
-    def busy_until(self):
-        return self._departures[-1] if self._departures else 0.0
-
-    def arrival(self, size, now):
-        self.offered += size
-        while self._departures and self._departures[0] <= now:
-            self._departures.popleft()
-        if len(self._departures) > self._queue:
-            self.dropped += size
-            return None
-        self._departures.append(self._medium.occupy(self, 8 * size / self.bit_rate, now))
-        self.carried += size
-        return None if next(self._losses) else (now if self._policed else self._departures[-1]) + self.delay
-
-
 class World:
-    """A `turnaround` makes the link half-duplex."""
+    """A `turnaround` makes the link half-duplex. An uneven `link` takes the place of the rates and `rtt`."""
 
     def __init__(
         self,
@@ -121,13 +87,15 @@ class World:
         route=None,
         in_order=True,
         radio=None,
+        link=None,
         **settings,
     ):
         self.now, self.rng, self.key, self.spec = 0.0, random.Random(seed), key, spec or Spec()
-        media = [Medium(), Medium()] if turnaround is None else [Medium(turnaround)] * 2
+        shared = None if turnaround is None else HalfDuplex(turnaround)
+        capacities = (link.up, link.down) if link else (Even(up_rate or bit_rate), Even(bit_rate))
         self.up, self.down = (
-            Direction(self.rng, rtt, loss, burst, rate, queue, policed, medium)
-            for rate, medium in zip((up_rate or bit_rate, bit_rate), media, strict=True)
+            Pipe(each, (link.rtt if link else rtt) / 2, queue, Channel(loss, burst).losses(self.rng), shared, policed)
+            for each in capacities
         )
         self.source = source or OnePicture(size, self.spec, key)
         self.drop = lambda datagram, upward: False

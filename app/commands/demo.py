@@ -10,6 +10,7 @@ from PIL import Image
 from stillwire._sender import Sender
 from stillwire.commands.demo_video import demo_video
 from stillwire.commands.inputs import picture_source
+from stillwire.commands.link_options import DemoLink, add_queue_option, loss_of
 from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import Progress, open_page
 from stillwire.commands.terminal import COMPLETE, PARTIAL, report, say, typed
@@ -19,7 +20,6 @@ from stillwire.common.links.address import Endpoint
 from stillwire.common.pictures import image_in
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.pictures.planes import psnr
-from stillwire.common.protection.channel import Channel
 from stillwire.common.spec import Spec
 from stillwire.common.system import runtime
 from stillwire.common.system.process import has_display
@@ -27,9 +27,8 @@ from stillwire.receiver.client.client import Client
 from stillwire.receiver.client.fetch import Observer
 from stillwire.receiver.client.options import Options
 from stillwire.receiver.display.viewer import Viewer
-from stillwire.simulation.relay import Relay
 
-_MAX_SIDE, _MAX_LOSS, _MAX_RTT, _BURST = 1600, 0.8, 5.0, 1.5
+_MAX_SIDE, _MAX_LOSS, _MAX_RTT = 1600, 0.8, 5.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +39,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="IMAGE",
         help="default: a photograph that comes with PyWavelets",
     )
-    parser.add_argument("--loss", type=typed(units.fraction), default=0.2, metavar="P", help="each way (default 20%%)")
+    parser.add_argument(
+        "--loss", type=typed(units.fraction), metavar="P", help="each way (default 20%%, and none with --capacity)"
+    )
     parser.add_argument(
         "--rtt", type=typed(units.seconds), default=0.3, metavar="S", help="round-trip time (default 300ms)"
     )
@@ -50,6 +51,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="the link's speed (default: about 2 s a picture)",
     )
+    parser.add_argument("--capacity", metavar="FILE", help="a capacity trace to replay, scaled to --rate if given")
+    add_queue_option(parser)
     parser.add_argument("--seed", type=typed(units.whole), default=1, metavar="N", help="for the losses")
     parser.add_argument("--video", action="store_true", help="live video in place of a picture (default rate 256kbit)")
     parser.add_argument("--no-view", action="store_true", help="do not open a browser")
@@ -57,10 +60,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.loss > _MAX_LOSS or args.rtt > _MAX_RTT:
+    if loss_of(args) > _MAX_LOSS or args.rtt > _MAX_RTT:
         raise UsageError(f"the demo takes up to {_MAX_LOSS:.0%} loss and a round trip of {_MAX_RTT:g} s")
     if args.video:
-        return runtime.run(demo_video(args, Channel(args.loss, _BURST)))
+        return runtime.run(demo_video(args))
     picture = image_in.load(picture_source(args.image) if args.image else pywt.data.camera(), Spec(max_side=_MAX_SIDE))
     if args.output == "-":
         raise UsageError("the demo prints its table to standard output, so give -o a file")
@@ -73,20 +76,16 @@ def run(args: argparse.Namespace) -> int:
 
 async def _demo(args: argparse.Namespace, original: Image.Image, destination: Destination) -> int:
     stop, name = runtime.stop_event(), args.image.name if args.image else "camera"
-    rate = args.rate or max(200_000, original.width * original.height * 0.7 / (1 - args.loss))
+    link = DemoLink.of(args, max(200_000, original.width * original.height * 0.7 / (1 - loss_of(args))))
     options = Options.from_keywords(mode="udp", timeout=30)
     async with AsyncExitStack() as stack:
         sender = await stack.enter_async_context(Sender(port=0))
         sender.publish(name, original)
         async with Client(Endpoint("127.0.0.1", sender.port), Options(restore=False)) as direct:
             await direct.fetch(name, Observer())  # coded and cached, so that the times below are the link's
-        link = Relay(sender.port, Channel(args.loss, _BURST), args.rtt, bit_rate=rate, seed=args.seed)
-        relay = await stack.enter_async_context(link)
+        relay = await stack.enter_async_context(link.relay(sender.port))
         viewer = await open_page(stack, Viewer()) if has_display() and not args.no_view else None
-        report(
-            f"{name}, {original.width}×{original.height}, over {rate / 1000:.0f} kbit/s "
-            f"with {args.loss:.0%} loss each way and a {1000 * args.rtt:.0f} ms round trip"
-        )
+        report(f"{name}, {original.width}×{original.height}, over {link}")
         report(f"{'time':>8} {'picture data':>14} {'PSNR':>9}")
         started, shown = time.monotonic(), -1
 

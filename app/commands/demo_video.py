@@ -11,18 +11,17 @@ from PIL import Image, ImageDraw, ImageOps
 
 from stillwire._sender import Sender
 from stillwire.commands.get_video import recording_for, summary, watch_video
+from stillwire.commands.link_options import DemoLink
 from stillwire.commands.progress import open_page
 from stillwire.commands.terminal import COMPLETE, report
 from stillwire.common.errors import NothingToShowError, UsageError
 from stillwire.common.links.address import Endpoint
-from stillwire.common.protection.channel import Channel
 from stillwire.common.system import runtime
 from stillwire.common.system.process import has_display
 from stillwire.receiver.client.client import Client
 from stillwire.receiver.client.options import Options
 from stillwire.receiver.client.result import Result
 from stillwire.receiver.display.player import Player, Screen
-from stillwire.simulation.relay import Relay
 
 _SIZE, _FRAME_RATE, _BIT_RATE, _SECONDS, _VIEWED_SECONDS = (480, 320), 10, 256_000, 8, 30
 
@@ -37,8 +36,8 @@ def scene(ground: Image.Image, seconds: float) -> Image.Image:
     return frame
 
 
-async def demo_video(args: argparse.Namespace, channel: Channel) -> int:
-    stop, rate, screen = runtime.stop_event(), args.rate or _BIT_RATE, Screen("demo")
+async def demo_video(args: argparse.Namespace) -> int:
+    stop, link, screen = runtime.stop_event(), DemoLink.of(args, _BIT_RATE), Screen("demo")
     if args.image or not (recording := recording_for(args.output or "stillwire-demo.webm", "stillwire-demo")):
         raise UsageError("the video demo makes its own scene, and saves it to a .webm or .mkv file")
     ground = ImageOps.colorize(Image.fromarray(pywt.data.aero()).resize((700, 700)), "#10200c", "#fff8e0", "#6f8050")
@@ -57,10 +56,9 @@ async def demo_video(args: argparse.Namespace, channel: Channel) -> int:
 
     async with AsyncExitStack() as stack:
         sender = await stack.enter_async_context(Sender(port=0))
-        relay = await stack.enter_async_context(Relay(sender.port, channel, args.rtt, bit_rate=rate, seed=args.seed))
+        relay = await stack.enter_async_context(link.relay(sender.port))
         if viewed := has_display() and not args.no_view:
             await open_page(stack, Player(screen))
-        link = f"{rate / 1000:.0f} kbit/s with {args.loss:.0%} loss each way and a {1000 * args.rtt:.0f} ms round trip"
         report(f"{_SIZE[0]}×{_SIZE[1]} at {_FRAME_RATE} frames a second, over {link}")
         client = await stack.enter_async_context(
             Client(*Options.for_address(Endpoint("127.0.0.1", relay.port), video=True))

@@ -1,12 +1,14 @@
 import argparse
 import csv
 import io
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from stillwire.commands.inputs import picture_source
+from stillwire.commands.link_options import add_queue_option, queue_of
 from stillwire.commands.radio_options import add_parity_option
 from stillwire.commands.terminal import COMPLETE, FAILED, report, report_json, typed, warn
 from stillwire.common import units
@@ -26,9 +28,10 @@ from stillwire.common.spec import (
 from stillwire.common.system.files import atomic, check_writable
 from stillwire.common.text import csv_cell
 from stillwire.sender.sources.folder import named_pictures
+from stillwire.simulation.capacity import read_capacity
 from stillwire.simulation.clips import Shots
 from stillwire.simulation.report import Cell, Row, cell_picture, draw_plot, draw_sheet
-from stillwire.simulation.simulator import BitErrors, Impairment, Outcome, RandomLoss, Trace
+from stillwire.simulation.simulator import BitErrors, Impairment, Outcome, Overrun, RandomLoss, Trace
 from stillwire.simulation.subjects import DEFAULT_PACKETS, Budget, Subject, Trials, open_subject, usual_schemes
 
 _DEFAULT_LOSSES, _SHEET_ROWS = (0.0, 0.05, 0.2, 0.35), 24
@@ -98,6 +101,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="0s and 1s, or a probe result",
     )
     losses.add_argument(
+        "--capacity",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a capacity trace: packets that overrun its queue are lost",
+    )
+    losses.add_argument(
+        "--rate", type=typed(units.bit_rate), metavar="R", help="of sending into --capacity (default: the trace's mean)"
+    )
+    add_queue_option(losses)
+    losses.add_argument(
         "--plan-loss",
         type=typed(units.fraction),
         metavar="P",
@@ -159,7 +173,7 @@ def _rows(
 ) -> Iterator[tuple[Row, Outcome]]:
     envelope_bytes, shots = Framing("hex", args.parity or 0).overhead, Shots()
     for impairment in impairments:
-        channel = impairment.channel(subject.packet_size)
+        channel = impairment.channel(subject.packet_size, subject.packets * subject.frames)
         follows_loss = options["scheme"] == "layered" or (
             options["scheme"] == ORB_DCT and "descriptions" not in options
         )
@@ -179,6 +193,8 @@ def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: 
         raise UsageError("--trials and --frames must be 1 or more")
     if args.packets is not None and args.bpp is not None:
         raise UsageError("give only one of --packets and --bpp")
+    if not args.capacity and (args.rate or args.queue is not None):
+        raise UsageError("--rate and --queue are for a --capacity trace")
     for options in schemes.values():
         packets = DEFAULT_PACKETS if args.packets is None else args.packets
         _spec(
@@ -187,7 +203,7 @@ def _check(args: argparse.Namespace, schemes: dict[str, dict[str, str]], paths: 
             DEFAULT_PACKET_SIZE if args.packet_size is None else args.packet_size,
             Channel(0, args.burst),
         )
-    inputs = {Path(each).resolve() for each in (*paths, *args.trace)}
+    inputs = {Path(each).resolve() for each in (*paths, *args.trace, *args.capacity)}
     for output, check in (
         (args.csv, check_writable),
         (args.plot, check_plot_path),
@@ -209,13 +225,17 @@ def _spec(options: dict[str, Any], packets: int, packet_size: int, channel: Chan
 
 
 def _impairments(args: argparse.Namespace) -> list[Impairment]:
-    losses = args.loss or (() if args.ber or args.trace else _DEFAULT_LOSSES)
+    losses = args.loss or (() if args.ber or args.trace or args.capacity else _DEFAULT_LOSSES)
     impairments: list[Impairment] = [RandomLoss(Channel(loss, args.burst)) for loss in losses]
     impairments += [BitErrors(rate, args.parity or 0) for rate in args.ber]
-    names = [Path(path).name for path in args.trace]
-    for path, name in zip(args.trace, names, strict=True):
-        recording, label = read_recording(path), name if names.count(name) == 1 else path
-        impairments.append(Trace(label, recording.losses) if recording.losses else RandomLoss(recording.channel))
+    names = Counter(Path(path).name for path in (*args.trace, *args.capacity))
+    labels = {path: Path(path).name if names[Path(path).name] == 1 else path for path in (*args.trace, *args.capacity)}
+    for path in args.trace:
+        recording = read_recording(path)
+        impairments.append(Trace(labels[path], recording.losses) if recording.losses else RandomLoss(recording.channel))
+    for path in args.capacity:
+        capacity = read_capacity(path)
+        impairments.append(Overrun(labels[path], capacity, args.rate or capacity.bit_rate, queue_of(args)))
     return impairments
 
 

@@ -1,8 +1,12 @@
 """A bad link on loopback: a UDP relay that loses, delays, reorders and duplicates, from a seed."""
 
 import asyncio
+import heapq
+import itertools
+import math
 import random
 import socket
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Self
@@ -10,12 +14,14 @@ from typing import Self
 from stillwire.common.links.udp import UdpLink, udp_socket
 from stillwire.common.protection.channel import Channel
 from stillwire.common.system.datagrams import Arrival, Peer
+from stillwire.simulation.capacity import Capacity, Even
+from stillwire.simulation.pipe import Pipe
 
-_LOOPBACK = "127.0.0.1"
+_LOOPBACK, _TIMER_STEP = "127.0.0.1", 0.001
 
 
 class Relay:
-    """Each client gets its own port toward the target, as behind a NAT."""
+    """Each client gets its own port toward the target, as behind a NAT. A `capacity` takes the place of `bit_rate`."""
 
     def __init__(
         self,
@@ -26,25 +32,32 @@ class Relay:
         jitter: float = 0.0,
         duplicates: float = 0.0,
         bit_rate: float | None = None,
+        capacity: Capacity | None = None,
+        queue: float = math.inf,
         seed: int = 0,
         host: str = _LOOPBACK,
     ) -> None:
         self.drop: Callable[[bytes, bool], bool] = lambda datagram, upward: False  # for scripted faults
         self.bytes_in: Counter[bool] = Counter()  # by whether they went up, toward the target
         self._target = Peer((host, target_port))
-        self._rtt, self._jitter, self._duplicates, self._bit_rate = rtt, jitter, duplicates, bit_rate
-        self._rng = random.Random(seed)
-        self._losses = {upward: channel.losses(random.Random(f"{seed} {upward}")) for upward in (True, False)}
-        self._free_at = {True: 0.0, False: 0.0}
+        self._jitter, self._duplicates, self._rng = jitter, duplicates, random.Random(seed)
+        even = Even(bit_rate) if bit_rate else None
+        self._pipes = {
+            upward: Pipe(capacity or even, rtt / 2, queue, channel.losses(random.Random(f"{seed} {upward}")))
+            for upward in (True, False)
+        }
+        self._flying: list[tuple[float, int, bytes, UdpLink, Peer]] = []
+        self._order, self._started = itertools.count(), time.monotonic()
+        self._timer: asyncio.TimerHandle | None = None
         self._upstream: dict[Peer, UdpLink] = {}
 
     async def __aenter__(self) -> Self:
-        self._loop = asyncio.get_running_loop()
         self._front = _link(_LOOPBACK, self._from_client)
         self.port: int = self._front.address[1]
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        self._flying.clear()
         self.rebind()
         self._front.close()
 
@@ -65,18 +78,23 @@ class Relay:
 
     def _carry(self, datagram: bytes, upward: bool, link: UdpLink, to: Peer) -> None:
         self.bytes_in[upward] += len(datagram)
-        delay = self._rtt / 2
-        if self._bit_rate:
-            now = self._loop.time()
-            self._free_at[upward] = max(self._free_at[upward], now) + 8 * len(datagram) / self._bit_rate
-            delay += self._free_at[upward] - now
-        if self.drop(datagram, upward) or next(self._losses[upward]):
-            return
-        for _ in range(1 + (self._rng.random() < self._duplicates)):
-            if wait := delay + self._jitter * self._rng.random():
-                self._loop.call_later(wait, link.send, datagram, to)
-            else:
-                link.send(datagram, to)
+        now, is_dropped = time.monotonic() - self._started, self.drop(datagram, upward)
+        if (arrival := self._pipes[upward].arrival(len(datagram), now)) is not None and not is_dropped:
+            for _ in range(1 + (self._rng.random() < self._duplicates)):
+                due = self._started + arrival + self._jitter * self._rng.random()
+                heapq.heappush(self._flying, (due, next(self._order), datagram, link, to))
+            self._deliver()
+
+    def _deliver(self) -> None:
+        """By one timer, since uvloop rounds each to a millisecond, which would reorder packets."""
+        if self._timer:
+            self._timer.cancel()
+        while self._flying and self._flying[0][0] <= time.monotonic():
+            *_, datagram, link, to = heapq.heappop(self._flying)
+            link.send(datagram, to)
+        if self._flying:
+            wait = max(_TIMER_STEP, self._flying[0][0] - time.monotonic())
+            self._timer = asyncio.get_running_loop().call_later(wait, self._deliver)
 
 
 def _link(host: str, on_arrival: Callable[[Arrival], None]) -> UdpLink:

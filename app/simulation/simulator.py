@@ -18,8 +18,10 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.protection.traces import fitted_channel
 from stillwire.common.schemes.registry import render
 from stillwire.common.wire.packet import sort_packets
+from stillwire.simulation.capacity import Chances
+from stillwire.simulation.pipe import Pipe
 
-_LOW_PERCENTILE = 5
+_LOW_PERCENTILE, _FITTED_TRIALS, _HEADER_BYTES = 5, 200, 28
 
 
 class Impairment(Protocol):
@@ -28,8 +30,8 @@ class Impairment(Protocol):
     @property
     def label(self) -> str: ...
 
-    def channel(self, packet_size: int) -> Channel:
-        """What a sender who knew the link would plan for."""
+    def channel(self, packet_size: int, packets: int) -> Channel:
+        """What a sender who knew the link would plan for, with so many packets in a row."""
 
     def apply(self, packets: list[bytes], seed: int, trial: int, trials: int) -> list[bytes]: ...
 
@@ -43,7 +45,7 @@ class RandomLoss:
         bursts = f", bursts of {self.model.burst:.3g}" if self.model.burst and self.model.loss else ""
         return f"{100 * self.model.loss:.3g}% loss{bursts}"
 
-    def channel(self, packet_size: int) -> Channel:
+    def channel(self, packet_size: int, packets: int) -> Channel:
         return self.model
 
     def apply(self, packets: list[bytes], seed: int, trial: int, trials: int) -> list[bytes]:
@@ -59,7 +61,7 @@ class BitErrors:
     def label(self) -> str:
         return f"bit error rate {self.rate:g}"
 
-    def channel(self, packet_size: int) -> Channel:
+    def channel(self, packet_size: int, packets: int) -> Channel:
         if self.parity:
             return Channel(max(0.0, 1 - survival(packet_size - HEADER_BYTES - self.parity, self.parity, self.rate)))
         return Channel(1 - (1 - self.rate) ** (8 * packet_size))
@@ -79,13 +81,39 @@ class Trace:
     label: str
     losses: bytes = field(repr=False)
 
-    def channel(self, packet_size: int) -> Channel:
+    def channel(self, packet_size: int, packets: int) -> Channel:
         return fitted_channel(self.losses)
 
     def apply(self, packets: list[bytes], seed: int, trial: int, trials: int) -> list[bytes]:
         """Trials start at even steps through the trace, and wrap at its end."""
         start = trial * len(self.losses) // trials
         return _survivors(packets, (self.losses[(start + at) % len(self.losses)] for at in itertools.count()))
+
+
+@dataclass(frozen=True)
+class Overrun:
+    """Packets leave at an even `bit_rate`, and those that find the link's queue full are lost."""
+
+    label: str
+    capacity: Chances
+    bit_rate: float
+    queue: int
+
+    def channel(self, packet_size: int, packets: int) -> Channel:
+        sizes = [packet_size] * packets
+        return fitted_channel(
+            b"".join(bytes(self._losses(sizes, trial, _FITTED_TRIALS)) for trial in range(_FITTED_TRIALS))
+        )
+
+    def apply(self, packets: list[bytes], seed: int, trial: int, trials: int) -> list[bytes]:
+        return _survivors(packets, self._losses([*map(len, packets)], trial, trials))
+
+    def _losses(self, sizes: list[int], trial: int, trials: int) -> Iterator[int]:
+        """Trials start at even steps through the trace."""
+        pipe, now = Pipe(self.capacity, 0.0, self.queue), trial * self.capacity.period / trials
+        for size in sizes:
+            yield pipe.arrival(size + _HEADER_BYTES, now) is None
+            now += 8 * (size + _HEADER_BYTES) / self.bit_rate
 
 
 def _survivors(packets: list[bytes], losses: Iterator[int]) -> list[bytes]:

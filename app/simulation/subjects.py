@@ -29,7 +29,8 @@ class Trials(NamedTuple):
 
 
 class Subject(Protocol):
-    packets: int
+    frames: int
+    packets: int  # for each
     packet_size: int
 
     def code(self, spec: Spec, envelope_bytes: int) -> Shots: ...
@@ -38,6 +39,8 @@ class Subject(Protocol):
 
 
 class Still:
+    frames = 1
+
     def __init__(self, source: Path | bytes, budget: Budget, max_side: int) -> None:
         self._picture = image_in.load(source, Spec(max_side=max_side))
         self.packet_size, image = budget.packet_size or usual_packet_size(False), self._picture.image
@@ -55,6 +58,7 @@ class Still:
 class Clip:
     def __init__(self, path: Path, budget: Budget, max_side: int, frames: int) -> None:
         self._frames = read_clip(path, frames, max_side)
+        self.frames = len(self._frames)
         self.packet_size, (width, height) = budget.packet_size or usual_packet_size(True), self._frames[0].size
         usual_bytes = (budget.bpp or _CLIP_BPP) * width * height / 8
         self.packets = budget.packets or max(1, round(usual_bytes / self.packet_size))

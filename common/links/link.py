@@ -22,3 +22,4 @@ class Handlers(NamedTuple):
     on_idle: Callable[[], None] = lambda: None  # follows each run of arrivals
     on_error: Callable[[OSError], None] = lambda error: None
     on_notice: Callable[[str], None] = lambda text: None  # the link went down, or came back
+    on_change: Callable[[], None] = lambda: None  # this end has a new way out, which is worth trying at once

@@ -12,6 +12,7 @@ from ..errors import TransferError, reason
 from ..system.runtime import cancel
 from ..system.terminals import settings_kept
 from .address import parse_endpoint
+from .link import Handlers
 from .radio_address import Radio
 
 _RETRY_SECONDS, _CONNECT_SECONDS, _CLOSE_SECONDS = 0.5, 10.0, 5.0
@@ -32,8 +33,8 @@ class _Stream(asyncio.Protocol):
 
 
 class Modem:
-    def __init__(self, radio: Radio, on_bytes: Callable[[bytes], None], on_notice: Callable[[str], None]) -> None:
-        self._radio, self._on_bytes, self._on_notice = radio, on_bytes, on_notice
+    def __init__(self, radio: Radio, on_bytes: Callable[[bytes], None], handlers: Handlers) -> None:
+        self._radio, self._on_bytes, self._handlers = radio, on_bytes, handlers
         self._settings = ExitStack()
 
     async def open(self) -> None:
@@ -76,12 +77,13 @@ class Modem:
         while True:
             await self._stream.lost.wait()
             self._settings.close()  # or the port would come back under another name
-            self._on_notice(f"{self._radio} has gone; waiting for it")
+            self._handlers.on_notice(f"{self._radio} has gone; waiting for it")
             while self._stream.lost.is_set():
                 await asyncio.sleep(_RETRY_SECONDS)
                 with suppress(OSError, serialx.SerialException):
                     await self._connect()
-            self._on_notice(f"{self._radio} is back")
+            self._handlers.on_notice(f"{self._radio} is back")
+            self._handlers.on_change()
 
 
 def port_trouble(error: Exception, over_tcp: bool = False) -> str:

@@ -25,7 +25,7 @@ class RadioLink:
 
     def __init__(self, radio: Radio, handlers: Handlers) -> None:
         self._radio, self._handlers, self._peer = radio, handlers, Peer((str(radio), 0))
-        self._modem = Modem(radio, self._on_bytes, handlers.on_notice)
+        self._modem = Modem(radio, self._on_bytes, handlers)
         self._scanner = KissScanner() if radio.kind == "kiss" else FrameScanner()
         self._queue: asyncio.Queue[bytes] = asyncio.Queue()
         self._own: deque[bytes] = deque(maxlen=_REMEMBERED)

@@ -6,15 +6,17 @@ import logging
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from ..errors import FormatError, StillwireError, VersionError, reason
 from ..spec import MAX_LOSS, Spec
 from ..text import decode_text
 from .channel import Channel
 from .trace_text import parse_digits
+
+T = TypeVar("T")
 
 PROBE_VERSION = 1
 _MAX_FILE_BYTES = 256 << 20
@@ -39,6 +41,10 @@ def fitted_channel(losses: bytes) -> Channel:
 
 
 def read_recording(path: str | os.PathLike[str]) -> Recording:
+    return parse_file(path, parse_recording)
+
+
+def parse_file(path: str | os.PathLike[str], parse: Callable[[bytes], T]) -> T:
     try:
         with open(path, "rb") as file:
             data = file.read(_MAX_FILE_BYTES + 1)
@@ -47,7 +53,7 @@ def read_recording(path: str | os.PathLike[str]) -> Recording:
     try:
         if len(data) > _MAX_FILE_BYTES:
             raise FormatError(f"it is over the limit of {_MAX_FILE_BYTES >> 20} MiB for a trace")
-        return parse_recording(data)
+        return parse(data)
     except FormatError as error:
         raise type(error)(f"{os.fsdecode(path)}: {error}") from None
 

@@ -11,6 +11,7 @@ from ..errors import FormatError, UsageError
 from ..spec import MIN_PACKET_SIZE, Spec
 from .frame import FRAME_BYTES, MAGIC, PIECE_KINDS, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
 from .offer import Offer
+from .path_note import PathNote
 from .segments import Acknowledgement, Piece
 
 TOKEN_LIFETIME = 24 * 3600
@@ -90,15 +91,26 @@ class Request(NamedTuple):
     gap: float = 0.0  # seconds that the link takes over a full datagram; 0 if unknown
     rtt: float = 0.0
     acknowledgement: Acknowledgement | None = None  # None from a version 1 client
+    note: PathNote | None = None  # only after an acknowledgement
+
+    @property
+    def is_ping(self) -> bool:
+        """It asks for nothing but an answer, in a datagram of `missing` bytes if that is more."""
+        return not self.query and not self.flags
 
     def to_bytes(self, padded_to: int = 0) -> bytes:
         times = (min(round(t * _MICROSECONDS), _MAX_NUMBER) for t in (self.idle, self.gap, self.rtt))
         counts = (self.start, self.reached, self.lost, self.received, self.missing, self.loss_hint)
         body = self.transfer + self.picture_id.to_bytes(4) + varint(self.serial, self.flags, *counts, *times)
-        body += (
-            sized(self.token) + sized(self.query) + (self.acknowledgement.to_bytes() if self.acknowledgement else b"")
-        )
+        body += sized(self.token) + sized(self.query)
+        if self.acknowledgement:
+            body += self.acknowledgement.to_bytes() + (self.note.to_bytes() if self.note else b"")
         return frame(Kind.REQUEST, body.ljust(padded_to - FRAME_BYTES, b"\0"))
+
+
+def ping(transfer: bytes, token: bytes = b"", answer_bytes: int = 0) -> Request:
+    """With no token, every release answers it with one. A count of packets received keeps them from sending more."""
+    return Request(transfer, 1, token, b"", received=1, missing=answer_bytes)
 
 
 class Data(NamedTuple):
@@ -120,8 +132,9 @@ class Code(enum.IntEnum):
     SENDING = 2  # value: the next sequence number, or over TCP the prefix's length
     SENT = 3  # nothing is left to send. Value: how many packets a single shot had
     UNCHANGED = 4
-    WAITING = 5  # nothing new, but it will be sent when there is
+    WAITING = 5  # nothing new, but it will be sent when there is. Value: for how many seconds, or 0 for a few
     STORED = 6  # an inbox's answer to an offer. Value 1: all of the picture, and not just its preview
+    OVERFLOWED = 7  # value: how many of the packets that were lost, the sender lost by sending too much
     NOT_FOUND = 16  # this and all above are refusals
     BAD_PICTURE = 17
     BAD_REQUEST = 18
@@ -197,4 +210,5 @@ def parse_message(datagram: bytes) -> Message:
     idle, gap, rtt = (number / _MICROSECONDS for number in numbers[8:])
     token, query, acknowledgement = read_token(cursor), cursor.sized(), Acknowledgement.read(cursor)
     counts = start, reached, lost, received, missing, hint
-    return Request(transfer, serial, token, query, flags, word, *counts, idle, gap, rtt, acknowledgement)
+    note = PathNote.read(cursor) if acknowledgement else None
+    return Request(transfer, serial, token, query, flags, word, *counts, idle, gap, rtt, acknowledgement, note)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Self, TypeVar
 
@@ -19,7 +19,7 @@ from ...common.errors import (
     VersionError,
 )
 from ...common.links.address import Address
-from ...common.links.dialling import Place, places_of
+from ...common.links.dialling import Place, places_after_silence, places_of
 from ...common.links.radio_address import Radio
 from ...common.links.udp import header_bytes
 from ...common.spec import Spec
@@ -32,7 +32,6 @@ from ..storage.part_store import StoredPicture
 from ..storage.route_memory import RouteFiles, RouteMemory
 from ..transfer.assembly import Assembly
 from ..transfer.radio_route import RadioRoute
-from ..transfer.report_timer import KEEP_ALIVE_SECONDS
 from ..transfer.route import Route
 from .connection import Connection
 from .fetch import Fetch, Observer
@@ -45,7 +44,7 @@ log = logging.getLogger("stillwire.receiver")
 T = TypeVar("T")
 _Places = list[Place]
 
-_FIRST_PAUSE, _PAUSE_GROWTH = 0.05, 1.5  # between a follower's requests that bring nothing
+_FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 0.05, 1.5, 5.0  # between a follower's requests that bring nothing
 
 
 class Client:
@@ -79,11 +78,7 @@ class Client:
 
         async def deliver() -> Result | None:
             transports = Transports(self.connection, query, self.options.transport, assembly, manner=manner)
-            try:
-                return await Fetch(transports, self._renderer, self.options, observer, started).run()
-            finally:  # a smaller packet size that was needed will be needed again
-                size = min(transports.query.spec.packet_size, self.options.spec.packet_size)
-                self.options = replace(self.options, spec=replace(self.options.spec, packet_size=size))
+            return await Fetch(transports, self._renderer, self.options, observer, started).run()
 
         async with self._stored(query) as assembly:
             result = await self._at_each_address(deliver)
@@ -112,7 +107,7 @@ class Client:
         have, problem, served, pause, unfinished = 0, "", False, 0.0, None
         while not observer.stop.is_set():
             transports, unfinished = Transports(self.connection, query, transport, unfinished, have), None
-            route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), KEEP_ALIVE_SECONDS)
+            route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), _LONGEST_PAUSE)
             try:
                 result = await Fetch(transports, self._renderer, self.options, observer, time.monotonic()).run()
             except VersionError:
@@ -131,7 +126,7 @@ class Client:
                     unfinished, pause = transports.assembly, pause * unheard
                     await self.look_for_the_sender()
             else:
-                served, problem, query = True, "", transports.query  # with any smaller packet size
+                served, problem = True, ""
                 if result:
                     have, pause = transports.picture_id, 0.0
                     yield result
@@ -171,14 +166,11 @@ class Client:
                 await self._move_to(self._places[1:])
 
     async def look_for_the_sender(self) -> None:
-        """After silence: its name may lead elsewhere by now, or to several addresses."""
-        current = self._places[0]
-        with suppress(TransferError):
-            found = await places_of(self.endpoint)
-            if current not in found:
-                await self._move_to(found)
-            elif len(found) > 1:
-                await self._move_to([found[(found.index(current) + 1) % len(found)]])
+        places = await places_after_silence(self.endpoint, self._places, silence := self.route.silence)
+        if places[0] != self._places[0]:
+            await self._move_to(places)
+            self.route.silence = silence
+        self._places = places
 
     async def _move_to(self, places: _Places) -> None:
         await self._disconnect()

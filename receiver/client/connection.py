@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Self
 
 from ...common.errors import FormatError, StillwireError, reason
@@ -15,7 +16,7 @@ from ...common.links.link import Handlers, Link
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival
 from ...common.wire.keys import Opener, Role, Sealer, seal_overhead
-from ...common.wire.messages import Notice, Request, echo_of, parse_message, parse_notice
+from ...common.wire.messages import Notice, Request, Status, echo_of, parse_message, parse_notice
 from ...common.wire.offer import Offer
 from ...common.wire.refusals import NoAnswer, notice_error
 from ...common.wire.segments import SHORT_TRANSFER_BYTES
@@ -29,8 +30,10 @@ log = logging.getLogger("stillwire.receiver")
 
 OnMessage = Callable[[object, bool], None]  # a message, and whether it added to the picture
 
+_MOST_IN_DOUBT = 3
 
-@dataclass
+
+@dataclass(eq=False)
 class _Running:
     download: Download
     on_message: OnMessage
@@ -38,6 +41,7 @@ class _Running:
     patience: Patience
     timer: asyncio.TimerHandle | None = None
     timer_due: float = math.inf
+    is_held_back: bool = True
 
 
 class Connection:
@@ -54,7 +58,7 @@ class Connection:
         self._echo = b""
 
     async def open(self) -> Self:
-        handlers = Handlers(self._on_arrival, self.drive_all, self._on_socket_error, log.warning)
+        handlers = Handlers(self._on_arrival, self.drive_all, self._on_socket_error, log.warning, self._on_change)
         self._link = await dial(self.endpoint, self.place, handlers)
         return self
 
@@ -74,10 +78,12 @@ class Connection:
             if running.timer:
                 running.timer.cancel()
             self._send_all(download.closing_requests(time.monotonic()))
+            if any(each.is_held_back for each in self._running.values()):
+                self.drive_all()
 
     def is_running(self, transfer: bytes) -> bool:
         running = self._running.get(transfer[:SHORT_TRANSFER_BYTES])
-        return bool(running and running.download.id.startswith(transfer))
+        return bool(running and running.download.is_for(transfer))
 
     def deliver(self, message: Message, size: int, now: float, arrived: float) -> None:
         if self.is_running(message.transfer):
@@ -87,6 +93,8 @@ class Connection:
             running.on_message(message, download.receive(message, size, now, arrived))
             if download.due <= now:
                 self._send_all(download.poll(now))
+        elif isinstance(message, Status):  # it may answer a ping whose download has given up meanwhile
+            self.route.silence.end()
 
     def drive_all(self) -> None:
         for running in list(self._running.values()):
@@ -97,7 +105,8 @@ class Connection:
             self._send_request(request)
 
     def _drive(self, running: _Running) -> None:
-        if running.ended.done():
+        running.is_held_back = running.is_held_back and self._must_wait(running)
+        if running.ended.done() or running.is_held_back:
             return
         download, now = running.download, time.monotonic()
         self._send_all(download.poll(now))
@@ -119,6 +128,15 @@ class Connection:
             running.timer_due = due
             running.timer = self._loop.call_later(max(0.001, due - now), self._on_timer, running)
 
+    def _must_wait(self, running: _Running) -> bool:
+        """Each transfer would lose packets of its own to a path that drops large ones."""
+        route = self.route
+        return (
+            route.size_limit.is_in_doubt(running.download.query.spec.packet_size)
+            and not route.silence.is_outage(running.patience.on(route), time.monotonic())
+            and running not in islice(self._running.values(), _MOST_IN_DOUBT)
+        )
+
     def _on_timer(self, running: _Running) -> None:
         running.timer, running.timer_due = None, math.inf
         self._read_link()  # what waits in the socket is news that the report should carry
@@ -131,6 +149,12 @@ class Connection:
         datagram = self._sealer.seal(request)
         self._echo = echo_of(datagram)
         self._link.send(datagram)
+
+    def _on_change(self) -> None:
+        self.route.silence.try_soon()
+        for running in self._running.values():
+            running.download.prompt(time.monotonic())
+        self.drive_all()
 
     def _on_socket_error(self, error: OSError) -> None:
         """Once the sender has answered, an error is an outage to sit out."""

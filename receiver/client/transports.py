@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ...common.errors import StillwireError, TransferError
 from ...common.schemes.in_order import Packetiser
-from ...common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE, Spec
+from ...common.spec import DEFAULT_PACKET_SIZE, Spec
 from ...common.system.runtime import cancel
 from ...common.wire.messages import Data, Query, Want
 from ...common.wire.packet import Received
@@ -28,7 +28,6 @@ log = logging.getLogger("stillwire.receiver")
 _BLOCKED_SECONDS, _FALLBACK_SECONDS, _FALLBACK_RTTS = 0.3, 1.5, 4
 _UNKNOWN_LINK_SECONDS, _SLOW_LINK_SECONDS, _FALLBACK_PACKETS = 4.0, 15.0, 2
 _THUMBNAIL_BYTES, _THUMBNAIL_SECONDS = 4000, 1.0
-_SMALLER_SIZES = (DEFAULT_PACKET_SIZE, 512, 256, MIN_PACKET_SIZE)
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,9 @@ class Transports:
         unless: int = 0,
         manner: Manner = WHOLE_AND_ALONE,
     ) -> None:
-        self.connection, self.query = connection, query
+        self.connection, self._asked_size = connection, query.spec.packet_size
+        size = connection.route.size_limit.fitting(self._asked_size)
+        self.query = replace(query, spec=replace(query.spec, packet_size=size))
         self.assembly = assembly or Assembly()
         self.manner, self.assembly.preview_only = manner, manner.preview
         self.downloads: list[Download] = []  # one for each packet size tried
@@ -115,19 +116,20 @@ class Transports:
             await self._over_either()
 
     async def _over_udp(self) -> None:
+        limit, asked = self.connection.route.size_limit, self._asked_size
         while True:
-            download = self._download(self.query, self.assembly, self._unless)
+            self.query = replace(self.query, spec=replace(self.query.spec, packet_size=(size := limit.fitting(asked))))
+            download = self._download(self.query, self.assembly, self._unless, asked)
             self.downloads.append(download)
             await self.connection.run(download, self._on_message, self._transport.patience)
-            if not download.too_large:
+            if download.too_large:
+                if limit.fitting(asked) >= size:
+                    raise TransferError(f"{self.connection.endpoint} answers, but none of its packets arrive")
+                self._say(f"datagrams of {size} bytes do not get through; trying {limit.size}")
+            elif not download.is_outgrown:
                 return
-            size = self.query.spec.packet_size
-            if not (smaller := next((each for each in _SMALLER_SIZES if each < size), 0)):
-                raise TransferError(f"{self.connection.endpoint} answers, but none of its packets arrive")
-            self._say(f"datagrams of {size} bytes do not get through; trying {smaller}")
-            self.query = replace(self.query, spec=replace(self.query.spec, packet_size=smaller))
 
-    def _download(self, query: Query, assembly: Assembly, unless: int = 0) -> Download:
+    def _download(self, query: Query, assembly: Assembly, unless: int = 0, asked_size: int = 0) -> Download:
         route, seal_bytes = self.connection.route, self.connection.seal_bytes
         in_order = comes_in_order(query.spec) and has_room_for_gaps(query, seal_bytes, assembly)
         hint = self._transport.loss_hint
@@ -141,6 +143,7 @@ class Transports:
             unless,
             self.ends_at,
             self.manner.among_others,
+            asked_size,
         )
 
     async def _over_tcp(self, query: Query, assembly: Assembly | None = None) -> None:

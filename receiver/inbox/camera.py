@@ -64,6 +64,7 @@ class Camera(Connection):
             self._downloads.pop(download.query.name, None)
 
     def hear(self, size: int, peer: Peer, now: float) -> None:
+        self.route.silence.end()
         credit = self._credit * (peer.address[0] == self.peer.address[0])
         self.peer, self.heard_at, self._credit = peer, now, min(credit + AMPLIFICATION * size, _MOST_CREDIT)
 

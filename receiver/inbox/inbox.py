@@ -196,7 +196,7 @@ class Inbox:
                 await keep(rendered)
 
         def on_received(transports: Transports, cut: BaseException | None) -> None:
-            incoming.is_saving, camera.packet_size = True, transports.query.spec.packet_size
+            incoming.is_saving = True
 
         stored = StoredPicture(label.fingerprint, label.coding, Spec(), self._output.path / _PARTS)
         async with stored.assembly() as assembly:

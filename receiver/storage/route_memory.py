@@ -7,6 +7,7 @@ import time
 from collections import OrderedDict
 from contextlib import suppress
 
+from ...common.spec import MAX_PACKET_SIZE, MIN_PACKET_SIZE
 from ...common.system.cache_folder import CacheFolder
 from ...common.system.datagrams import SocketAddress
 from ...common.wire.frame import TOKEN_BYTES
@@ -17,6 +18,7 @@ ROUTE_VERSION = 1
 _MOST_ROUTES, _MOST_FILE_BYTES = 1024, 1024
 _LIFETIME = TOKEN_LIFETIME - 2 * 3600  # a token in use is renewed hourly
 _LIMITS = {"rtt": 600, "rate": 1e10, "loss": 1, "loss_packets": 1000}
+_LATER_LIMITS = {"hint_bytes": 1e9, "hint_rate": 1e11, "packet_size": MAX_PACKET_SIZE, "size_tried_at": 1e11}
 
 _in_process: OrderedDict[SocketAddress, tuple[float, Remembered]] = OrderedDict()
 
@@ -56,14 +58,16 @@ def route_bytes(route: Remembered, now: float) -> bytes:
 
 def parse_route(data: bytes, now: float) -> Remembered | None:
     with suppress(ValueError, TypeError, KeyError, OverflowError, RecursionError):
-        fields = json.loads(data)
+        fields = dict.fromkeys(_LATER_LIMITS, 0) | json.loads(data)  # release 1.1 kept none of those
         token = bytes.fromhex(fields["token"])
-        sane = len(token) <= TOKEN_BYTES and all(0 <= fields[name] <= most for name, most in _LIMITS.items())
+        sane = len(token) <= TOKEN_BYTES and all(
+            0 <= fields[name] <= most for name, most in (_LIMITS | _LATER_LIMITS).items()
+        )
         if sane and fields["version"] == ROUTE_VERSION and abs(now - fields["saved"]) < _LIFETIME:
             rate = fields["rate"] * (fields["rate"] >= 1)
-            return Remembered(
-                token, fields["rtt"], rate, fields["loss"], fields["loss_packets"], bool(fields["udp_blocked"])
-            )
+            size = int(fields["packet_size"]) * (fields["packet_size"] >= MIN_PACKET_SIZE)
+            numbers = {name: fields[name] for name in (*_LIMITS, *_LATER_LIMITS)} | {"rate": rate, "packet_size": size}
+            return Remembered(token, udp_blocked=bool(fields["udp_blocked"]), **numbers)
     return None
 
 

@@ -23,26 +23,28 @@ from ...common.wire.messages import (
     Request,
     Status,
     name_digest,
+    ping,
 )
 from ...common.wire.packet import Received, parse_packet
+from ...common.wire.path_note import PathNote
 from ...common.wire.refusals import refusal_error
-from ...common.wire.segments import Acknowledgement, Piece
+from ...common.wire.segments import SHORT_TRANSFER_BYTES, Acknowledgement, Piece
 from ...common.wire.stream import PartialStream
 from .arrivals import Arrivals
 from .assembly import Assembly
 from .first_contact import FirstContact
+from .patience import Patience
 from .route import Route
 from .route_meter import Message, RouteMeter, token_of
 
 MAX_PICTURE_CHANGES = 8
 _MAX_SURPLUS, _SURPLUS_FLOOR = 50, 20  # times the packets needed, before a sender counts as broken
-_REMEMBERED_STATUSES = 64
-_PAIR_WAIT_RTTS = 1 / 16
+_PAIR_WAIT_RTTS, _SHORTEST_GAP = 1 / 64, 1e-6
 _REQUEST_SLACK = 8  # a request's numbers are seldom all at their longest
 _SOONEST_DEADLINE, _LATEST_DEADLINE, _DEADLINE_BYTES = 0.001, 2000.0, 3
 _ACKNOWLEDGEMENT_BYTES = 15  # with one gap, in all but very long transfers
-# So many statuses, over so many packets sent, with none of those arriving: at the start, and later on.
-_VANISHED_AT_FIRST, _VANISHED_LATER = (5, 16), (8, 24)
+# A waiting follower speaks as often as this allows, both ways with headers, which keeps most NATs open.
+_IDLE_BYTES_A_SECOND, _LEAST_IDLE_SECONDS, _OLD_SENDER_IDLE_SECONDS = 30_000 / 3600, 25.0, 12.0
 
 
 def fitted(query: Query, seal_bytes: int) -> bytes:
@@ -76,8 +78,11 @@ class Download:
         unless: int = 0,
         ends_at: float | None = None,
         among_others: bool = False,
+        asked_size: int = 0,
     ) -> None:
+        """`asked_size` is the packet size that was wanted, if the route's limit made the query's smaller."""
         self.id = os.urandom(TRANSFER_BYTES)
+        self.ping_id = self.id[:SHORT_TRANSFER_BYTES] + bytes(byte ^ 1 for byte in self.id[SHORT_TRANSFER_BYTES:])
         self.query, self.route, self.assembly = query, route, assembly
         self.arrivals = Arrivals(now)
         self.repairs: set[int] = set()  # the sequence numbers that brought repair symbols
@@ -85,6 +90,7 @@ class Download:
         self.finished = False
         self.error: StillwireError | None = None
         self.too_large = False  # small datagrams arrive, but no packets do
+        self.is_outgrown = False  # the route's limit has changed, so it should start again with another packet size
         self.slow = False  # the sender expects coding to take a while
         self.unanswered_since: float | None = None
         self.duplicates = self.packet_bytes_received = 0
@@ -96,11 +102,14 @@ class Download:
         self._timer = route.new_timer(query.spec.packet_size, bool(loss_hint) or not assembly, among_others, now)
         self._serial = self._token_serial = self._shot = self._changes = 0
         self._meter = RouteMeter(route)
-        self._sent_unseen: list[int] = []  # how far the sender had got at each status since the last packet
+        self._asked_size = asked_size or query.spec.packet_size
+        self._began_at, self._overflowed, self._request_bytes = now, 0, 0
+        self._first_unreported_at: float | None = None
 
     @property
     def due(self) -> float:
-        return self._timer.due if self.route.token else self._first_contact.due
+        due = self._timer.due if self.route.token else self._first_contact.due
+        return due if self.unanswered_since is None else max(due, self.route.silence.next_try_at)
 
     @property
     def picture(self) -> Received | PartialStream | None:
@@ -127,7 +136,11 @@ class Download:
         """Whether it added to the picture. `size` is the datagram's; `arrived` is when the system took it in."""
         if isinstance(message, Status) and message.code != Code.CODING:
             self._timer.on_status(now)
-        if self.finished:
+        self.route.silence.end()
+        self.route.size_limit.on_datagram(size, self.query.spec.packet_size)
+        if message.transfer == self.ping_id:
+            self.prompt(now)
+        if self.finished or message.transfer == self.ping_id:
             return False
         if not isinstance(message, Status) and message.sequence in self.arrivals.seen:
             self.duplicates += 1
@@ -136,10 +149,10 @@ class Download:
         if token := token_of(message):
             self._take_token(token, message.serial if isinstance(message, Status) else 0, now)
         if isinstance(message, Status):
-            fresh = self._on_status(message, now)
+            fresh = self._on_status(message, size, now)
         else:
             fresh = self._on_piece(message) if isinstance(message, Piece) else self._on_data(message)
-            self._note_packet(message.sequence, size, now)
+            self._note_packet(message.sequence, size, now, arrived)
         if rate_is_news:
             self._timer.hurry(now)
         self.route.heard_at, self.route.udp_blocked, self.unanswered_since = now, False, None
@@ -147,17 +160,33 @@ class Download:
 
     def poll(self, now: float) -> list[bytes]:
         """The requests to send now. Call again at `due`."""
-        if self.finished or now < self.due or (self.route.token and self._timer.postpones(now)):
+        route, size = self.route, self.query.spec.packet_size
+        if (fitting := route.size_limit.fitting(self._asked_size)) < size or (
+            fitting > size and not self.arrivals.seen
+        ):
+            self.is_outgrown, self.finished = not self.finished or self.is_outgrown, True
+        if self.finished or now < self.due or (route.token and self._timer.postpones(now)):
             return []
         if self.unanswered_since is None:
             self.unanswered_since = now
-        if not self.route.token:
+        if now < route.silence.next_try_at:
+            return []
+        route.silence.on_try(patience := Patience().on(route), now)
+        if route.silence.is_outage(patience, now):  # if only the answers are lost, a request would draw packets in vain
+            return [ping(self.ping_id).to_bytes()]
+        if not route.token:
             return [self._request(now).to_bytes(size - self._seal_bytes) for size in self._first_contact.sizes(now)]
         self._timer.on_report(now)
-        return [self._request(now).to_bytes()]
+        self._request_bytes = len(request := self._request(now).to_bytes())
+        probe = route.size_limit.take_probe(self._asked_size)
+        return [ping(self.ping_id, route.token, probe).to_bytes(), request] if probe else [request]
+
+    def is_for(self, transfer: bytes) -> bool:
+        return self.id.startswith(transfer) or transfer == self.ping_id
 
     def prompt(self, now: float) -> None:
-        """The sender has said that it waits for a request."""
+        """The sender may be waiting for a request, or the way to it has changed."""
+        self._first_contact.due = min(self._first_contact.due, now)
         self._timer.on_marker(True, now)
         self._timer.hurry(now)
         self.unanswered_since = None
@@ -165,8 +194,11 @@ class Download:
     def closing_requests(self, now: float) -> list[bytes]:
         """Twice where one may well be lost, since the sender otherwise holds the transfer for a while."""
         self.finished, arrivals = True, self.arrivals
-        self.route.note_losses(arrivals.scattered_losses, arrivals.scattered_losses + arrivals.count)
-        if not self.route.token or not self._timer.says_done:
+        random_losses = min(arrivals.scattered_losses, max(0, arrivals.lost - self._overflowed))
+        self.route.note_losses(random_losses, random_losses + arrivals.count)
+        if self.picture and not self.too_large and not self.is_outgrown and self.unanswered_since is None:
+            self.route.size_limit.on_picture()
+        if not (self.route.token and self._serial and self._timer.says_done):
             return []
         done = Request(self.id, self._serial + 1, self.route.token, b"", Flag.DONE)
         if self._timer.is_bulk:
@@ -194,13 +226,17 @@ class Download:
             missing=self.received.missing if self.received else 0,
             loss_hint=self._hint,
             idle=now - arrivals.reached_at,
-            gap=route.seconds_for(self.query.spec.packet_size),
+            gap=max(route.seconds_for(self.query.spec.packet_size), _SHORTEST_GAP * bool(route.rate)),
             rtt=route.rtt,
         )
         room = self.query.spec.packet_size - self._seal_bytes - REQUEST_BYTES - len(self._query) - _DEADLINE_BYTES
         acknowledgement = assembly.acknowledgement(settled, room) if assembly else Acknowledgement(settled)
         deadline = 0.0 if self._ends_at is None else min(max(self._ends_at - now, _SOONEST_DEADLINE), _LATEST_DEADLINE)
-        return request._replace(acknowledgement=acknowledgement._replace(deadline=deadline))
+        request = request._replace(acknowledgement=acknowledgement._replace(deadline=deadline))
+        first_at, self._first_unreported_at = self._first_unreported_at, None
+        note = PathNote(now - self._began_at, 0.0 if first_at is None else now - first_at, *self._meter.hint)
+        fits = len(note.to_bytes()) + len(acknowledgement.to_bytes()) <= room
+        return request._replace(note=note) if fits and route.wants_notes else request
 
     def _on_piece(self, piece: Piece) -> bool:
         if (assembly := self.assembly) is None:
@@ -235,15 +271,15 @@ class Download:
         if changes > MAX_PICTURE_CHANGES or self.arrivals.count > _MAX_SURPLUS * (needed + _SURPLUS_FLOOR):
             self._fail(FormatError("the sender's packets never add up to a picture"))
 
-    def _note_packet(self, sequence: int, size: int, now: float) -> None:
-        self._sent_unseen.clear()
-        opens_hole = self.arrivals.add(sequence, now)
+    def _note_packet(self, sequence: int, size: int, now: float, arrived: float) -> None:
+        self._first_unreported_at = arrived if self._first_unreported_at is None else self._first_unreported_at
+        opens_hole = self.arrivals.add(sequence, arrived)
         self._timer.on_packet(size, now + self.arrivals.reordering if opens_hole else None, now)
 
-    def _on_status(self, status: Status, now: float) -> bool:
+    def _on_status(self, status: Status, size: int, now: float) -> bool:
         if status.code in (Code.CODING, Code.WAITING):
             self.slow |= status.code == Code.CODING and bool(status.value)
-            self._on_wait(status.code == Code.WAITING, now)
+            self._on_wait(status, size, now)
         elif status.code == Code.SENDING:
             self._on_sending(status.value, now)
         elif status.code == Code.SENT and self.assembly:  # all that it has was stored here already
@@ -252,28 +288,36 @@ class Download:
             return self.finished
         elif status.code == Code.SENT:
             self._shot, self.finished = status.value, True
-            self.too_large = not self.arrivals.seen and status.value >= _VANISHED_AT_FIRST[1] // 2
+            if status.value and not self.arrivals.seen:
+                self._step_down()
+        elif status.code == Code.OVERFLOWED:
+            self._overflowed = max(self._overflowed, status.value)
+            self.route.forget_hints()
         elif status.code == Code.UNCHANGED:
             self.finished = True
         elif status.code >= Code.NOT_FOUND:
             self._fail(refusal_error(status))
         return False
 
-    def _on_wait(self, idle: bool, now: float) -> None:
-        if not self.arrivals.seen:
-            self._timer.on_wait(idle, now)
+    def _on_wait(self, status: Status, size: int, now: float) -> None:
+        if self.arrivals.seen:
+            return
+        exchange = self._request_bytes + self._seal_bytes + size + 2 * self.route.header_bytes
+        seconds = min(max(exchange / _IDLE_BYTES_A_SECOND, _LEAST_IDLE_SECONDS), status.value / 2)
+        self._timer.on_wait((seconds or _OLD_SENDER_IDLE_SECONDS) * (status.code == Code.WAITING), now)
 
     def _on_sending(self, sent_until: int, now: float) -> None:
-        self._timer.on_marker(sent_until > self.arrivals.settled(now), now)
-        if sent_until > self.arrivals.settled(now):
+        lost = sent_until - self.arrivals.settled(now)
+        self._timer.on_marker(lost > 0, now)
+        if lost > 0:
             self.arrivals.flush(sent_until)
             self._timer.hurry(now + self.arrivals.reordering)
-        self._sent_unseen.append(sent_until)
-        del self._sent_unseen[1:-_REMEMBERED_STATUSES]
-        statuses, packets = _VANISHED_LATER if self.arrivals.seen else _VANISHED_AT_FIRST
-        since = self._sent_unseen[0] if self.arrivals.seen else 0
-        if len(self._sent_unseen) >= statuses and sent_until - since >= packets:
-            self.too_large = self.finished = True
+            if self.route.size_limit.is_too_large(self.query.spec.packet_size, lost, self.route.rtt, now):
+                self._step_down()
+
+    def _step_down(self) -> None:
+        self.too_large = self.finished = True
+        self.route.size_limit.step_down(self.query.spec.packet_size)
 
     def _take_token(self, token: bytes, serial: int, now: float) -> None:
         route = self.route

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from ...common.silence import USUAL_PATIENCE
 from ...common.spec import DEFAULT_PACKET_SIZE
 from .route import Route
 
-_USUAL_SECONDS, _FIRST_ANSWER_SECONDS, _EXCHANGES = 15.0, 30.0, 8
+_FIRST_ANSWER_SECONDS, _EXCHANGES = 30.0, 8
 
 
 class Patience(NamedTuple):
@@ -15,6 +16,6 @@ class Patience(NamedTuple):
     def on(self, route: Route) -> float:
         if self.timeout:
             return self.timeout
-        usual = _FIRST_ANSWER_SECONDS if route.heard_at is None else _USUAL_SECONDS
+        usual = _FIRST_ANSWER_SECONDS if route.heard_at is None else USUAL_PATIENCE
         exchange = route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE) / route.duty_cycle
         return max(usual, self.at_least, round(_EXCHANGES * exchange))

@@ -11,7 +11,7 @@ _NOTICE_SECONDS, _NOTICE_BYTES = 5.0, 3000
 
 
 class RadioRoute(Route):
-    takes_turns = True
+    takes_turns, wants_notes = True, False  # its sender has no path to model
 
     def __init__(self, radio: Radio, remembered: Remembered | None = None) -> None:
         """No address can be forged there, so any token will do."""

@@ -16,11 +16,10 @@ if TYPE_CHECKING:
 
 _LOSSY_PACKETS, _MOST_PACKETS = 2, 16  # between reports
 _LEAST_SPACING, _SPACING_RTTS = 0.004, 1 / 8
-_SILENT_PACKETS, _FAST_PACKET_SECONDS = 2.5, 0.005
+_SILENT_PACKETS, _SILENT_RTTS = 2.5, 1 / 32
 _LEAST_REPEAT, _BACK_OFF, _LONGEST_REPEAT = 0.015, 1.5, 0.25
 _BULK_RTTS, _BULK_LULLS = 1.5, 1.3
-_OUTAGE_SECONDS = 30.0
-KEEP_ALIVE_SECONDS = 5.0
+_LONGEST_FIRST_REPEAT = 5.0
 _NOTABLE_LOSS = 0.005
 
 
@@ -38,20 +37,23 @@ class ReportTimer:
 
     def postpones(self, now: float) -> bool:
         """A lull is no news while other transfers fill the link: this one may only be waiting for its turn."""
-        busy_until = (self._route.heard_at or -math.inf) + _SILENT_PACKETS * self._route.seconds_for(self._packet_size)
         patient_until = max(self._reported_at, self._arrived_at) + _BULK_LULLS * self._silence
         is_lull = self.is_bulk and self._unreported < BULK_REPORT_PACKETS - 0.5 and self._pressing_at > now
-        if waits := is_lull and now < (due := min(busy_until, patient_until)):
+        if waits := is_lull and now < (due := min(self._busy_until, patient_until)):
             self.due = due
         return waits
 
     def on_report(self, now: float) -> None:
         """It is repeated, ever less often, until something arrives."""
         route, silence = self._route, self._silence
+        if self.is_bulk and self._pause and route.heard_at and now >= self._busy_until:
+            silence, self._pause = silence / 2, 0.0  # the others no longer fill the link while this one waits
         longest = max(_LONGEST_REPEAT, route.rtt / 2, silence, self._least_pause)
-        if route.heard_at is None or now - route.heard_at > _OUTAGE_SECONDS:  # the link may not be what it was
-            longest = max(longest, KEEP_ALIVE_SECONDS)
-        self._pause = min(max(_BACK_OFF * self._pause, _LEAST_REPEAT, silence, self._least_pause), longest)
+        if route.heard_at is None:  # the link may not be what it was
+            longest = max(longest, _LONGEST_FIRST_REPEAT)
+        # A lull is likelier the link's own than a lost report, unless it is even and loses packets.
+        least = _LEAST_REPEAT if self._lossy and route.spacing.is_even else max(_LEAST_REPEAT, route.rtt / 2)
+        self._pause = min(max(_BACK_OFF * self._pause, least, silence, self._least_pause), longest)
         self.due, self._reported_at, self._pressing_at, self._unreported = now + self._pause, now, math.inf, 0.0
 
     def on_packet(self, size: int, hole_settles_at: float | None, now: float) -> None:
@@ -62,8 +64,6 @@ class ReportTimer:
         spacing = self._route.seconds_for(self._packet_size)
         if self._unreported > _MOST_PACKETS - 1:
             self.hurry(now)
-        elif 0 < spacing < _FAST_PACKET_SECONDS:  # the window is what shares such a link, and a late report shrinks it
-            self.hurry(now + max(_LEAST_SPACING, _LOSSY_PACKETS * spacing))
         elif self.is_bulk:
             self._unreported += hole_settles_at is not None
             self.due = now + self._silence * (self._unreported < BULK_REPORT_PACKETS - 0.5)
@@ -78,9 +78,9 @@ class ReportTimer:
     def on_status(self, now: float) -> None:
         """The link is never the sender's alone."""
 
-    def on_wait(self, idle: bool, now: float) -> None:
+    def on_wait(self, idle_seconds: float, now: float) -> None:
         self._least_pause = max(_LONGEST_REPEAT, _BACK_OFF * self._route.rtt, self._silence)
-        self.due = min(self._pressing_at, now + max(self._least_pause, KEEP_ALIVE_SECONDS * idle))
+        self.due = min(self._pressing_at, now + max(self._least_pause, idle_seconds))
 
     def on_marker(self, is_news: bool, now: float) -> None:
         """News of it is hurried, like any other."""
@@ -90,13 +90,17 @@ class ReportTimer:
         self.due, self._pause = min(self.due, due), 0.0
 
     @property
+    def _busy_until(self) -> float:
+        return (self._route.heard_at or -math.inf) + _SILENT_PACKETS * self._route.seconds_for(self._packet_size)
+
+    @property
     def _silence(self) -> float:
         """A lull this long is news."""
         spacing = self._route.seconds_for(self._packet_size)
         if self.is_bulk:  # the others' packets come in between
             return _BULK_RTTS * self._route.rtt + _SILENT_PACKETS * spacing
-        if not spacing or self._route.rate_is_rough:
+        if not spacing or self._route.spacing.is_rough:
             return min(_SILENT_PACKETS * spacing or math.inf, self._route.rtt / 4)
-        if not self._lossy and len(self._intervals) == self._intervals.maxlen:
+        if not (self._lossy and self._route.spacing.is_even) and len(self._intervals) == self._intervals.maxlen:
             spacing = max(spacing, sorted(self._intervals)[-3])  # the sender may be slower than the link
-        return _SILENT_PACKETS * spacing
+        return max(_SILENT_PACKETS * spacing, _SILENT_RTTS * self._route.rtt)

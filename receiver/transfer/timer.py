@@ -18,8 +18,8 @@ class Timer(Protocol):
     def on_status(self, now: float) -> None:
         """The sender has answered, and is not coding."""
 
-    def on_wait(self, idle: bool, now: float) -> None:
-        """The sender will speak when it has something: soon, or if `idle`, at any time."""
+    def on_wait(self, idle_seconds: float, now: float) -> None:
+        """The sender will speak when it has something. That is soon, unless it needs a word after `idle_seconds`."""
 
     def on_marker(self, is_news: bool, now: float) -> None:
         """A status has come behind the packets."""

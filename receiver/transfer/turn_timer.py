@@ -43,8 +43,8 @@ class TurnTimer:
     def on_status(self, now: float) -> None:
         self._route.busy_until = now
 
-    def on_wait(self, idle: bool, now: float) -> None:
-        self.due = now + max(2 * self._answer_seconds, _KEEP_ALIVE_SECONDS * idle)
+    def on_wait(self, idle_seconds: float, now: float) -> None:
+        self.due = now + max(2 * self._answer_seconds, _KEEP_ALIVE_SECONDS * bool(idle_seconds), idle_seconds)
 
     def on_marker(self, is_news: bool, now: float) -> None:
         """The sender's turn is over. With no news it answers a stale request, and a fresh one is on its way."""

@@ -20,7 +20,7 @@ from ...common.errors import (
     one_picture,
 )
 from ...common.pictures.picture import Descriptor, Rendered
-from ...common.spec import MIN_PACKET_SIZE, ORB_DCT
+from ...common.spec import ORB_DCT
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.video.orb_dct.decoder import OrbDctDecoder
 from ...common.video.recording import Recording
@@ -100,10 +100,13 @@ class LiveVideo:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _run_download(self) -> None:
-        connection, transport, spec = self._client.connection, self._client.options.transport, self._query.spec
+        connection, options = self._client.connection, self._client.options
+        route, asked, transport = connection.route, options.spec.packet_size, options.transport
+        spec = replace(options.spec, packet_size=route.size_limit.fitting(asked))
+        self._query = replace(self._query, spec=spec)
         assembly = None if spec.scheme == ORB_DCT else LiveAssembly(spec.packet_size - connection.seal_bytes)
         download = LiveDownload(
-            self._query, connection.route, connection.seal_bytes, time.monotonic(), assembly, transport.loss_hint
+            self._query, route, connection.seal_bytes, time.monotonic(), assembly, transport.loss_hint, asked_size=asked
         )
 
         def on_message(message: object, fresh: bool) -> None:
@@ -117,10 +120,6 @@ class LiveVideo:
             await connection.run(download, on_message, transport.patience)
         finally:
             self._received, self._sent, self._download = *self._counts(), None
-        if download.too_large:
-            self._query = replace(
-                self._query, spec=replace(spec, packet_size=max(2 * MIN_PACKET_SIZE, spec.packet_size // 2))
-            )
 
     def _counts(self) -> tuple[int, int]:
         download = self._download

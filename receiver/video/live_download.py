@@ -1,6 +1,6 @@
 """A download without end. No I/O."""
 
-from ...common.wire.messages import Data
+from ...common.wire.messages import Data, Status
 from ...common.wire.segments import Piece
 from ..transfer.assembly import Assembly
 from ..transfer.download import Download
@@ -16,6 +16,6 @@ class LiveDownload(Download):
         self.arrivals.forget_the_old()
         return not self.assembly
 
-    def _on_wait(self, idle: bool, now: float) -> None:
+    def _on_wait(self, status: Status, size: int, now: float) -> None:
         """It is never left idle, since a frame that is wholly lost must be missed soon."""
-        self._timer.on_wait(False, now)
+        self._timer.on_wait(0.0, now)

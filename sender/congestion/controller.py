@@ -1,235 +1,185 @@
 """How much may be in flight to one client, and how fast it may leave. No I/O.
 
-Two limits hold at once.
-- The pacing rate never passes the link's rate, which the client measures from packets that
-  left back to back. Alone on a link, this keeps its queue empty.
-- The congestion window shares a link with other flows. It changes once a round trip.
+Both follow from the model in path_model.py. The window grows by what is delivered, up to a multiple of the model's
+pipe, and is spread over a part of the round trip. Only delivery raises it. Two things lower it or its pace:
+- overflow.py's bound, once our own sending has caused loss;
+- the client's `ceiling`: a rate that it was told, or the spacing of packets that left together.
 
-Loss alone says nothing on a radio link, so it counts as congestion in just two cases:
-- it comes with a standing queue, seen as a raised round-trip time; or
-- it goes away when the rate is cut, as at a policer or a very short queue (see loss_probe.py).
-With a queue the window moves as TCP's does, which is what shares a link fairly with it.
-
-Sizes count IP headers, and rates are in bytes a second. Constants that count packets mean full ones.
+A client's hint of what the path will take widens only the first round, and no further than its reports bear out.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...common.links.udp import BURST_PACKETS
-from ...common.wire.segments import packets_per_report
-from .loss_probe import NOTABLE_LOSS, LossProbe
-from .rtt import RttEstimator
+from .loss_estimate import LossEstimate
+from .overflow import Losses, Overflow, Verdict
+from .path_model import Departure, PathModel
+from .queue_gauge import QueueGauge
 
-BURST_INTERVAL = 0.020  # the thesis's pacing
-FIRST_CONTACT_BURST_INTERVAL = 0.010  # the least, while the link's rate rests on a few small packets
-
-MIN_WINDOW_PACKETS, MAX_INITIAL_WINDOW_PACKETS, MAX_WINDOW_PACKETS = 4, 128, 8192
-PIPE_GAIN = 1.5
-SPARE_PACKETS = 2  # beyond those that a client holds before it reports; all are wasted if the link fades
-SLOW_START_PACING_GAIN, PACING_GAIN = 2.0, 1.25
-SLOW_START_MAX_LOSS, SLOW_START_LEAST_GAIN = 1 / 3, 1.25
-EMPTY_QUEUE_GROWTH = 1 / 8
-LOSS_REDUCTION_FACTOR = 0.7  # Cubic's
-GROWTH_INTERVAL, MIN_GROWTH_PACKETS, MAX_GROWTH_PACKETS = 0.1, 0.6, 2.0  # Cubic too grows by time, not by rounds
-BLOATED_QUEUE_SECONDS, BLOAT_REDUCTION_FACTOR = 0.4, 7 / 8
-MIN_QUEUE_SECONDS, MIN_QUEUE_SHARE, MIN_QUEUE_PACKETS, JITTER_MARGIN = 0.005, 1 / 8, 3, 3
-SUDDEN_FALL_SHARE, SUDDEN_FALL_PACKETS = 1 / 12, 4
-QUEUE_MEMORY_ROUNDS, SETTLING_ROUNDS = 8, 3
-LOSS_MEMORY_PACKETS = 512
-OUTAGE_SECONDS, OUTAGE_RTTS = 0.5, 4
+MIN_WINDOW_PACKETS, INITIAL_WINDOW_PACKETS, MAX_WINDOW_PACKETS = 4, 20, 8192
+WINDOW_GAIN, QUEUED_WINDOW_GAIN, UNQUEUED_WINDOW_GAIN, PACING_GAIN = 1.5, 1.25, 2.0, 2.0
+# Unchecked, a hint is good only for a small picture that it would finish. Each report without a queue lets in more.
+UNCHECKED_PICTURE_PACKETS, CHECKED_PACKETS, CHECKED_GROWTH = 56, 128, 4
+SPARE_PACKETS, OVERFLOW_GAIN = 4, 0.8
+DRAIN_ROUNDS, DRAIN_GAIN = 8, 0.75  # a queue that stands so long is emptied, to tell it from a longer path
 
 
-class Acked(NamedTuple):
-    """The packets that one report accounts for."""
-
-    packets: int
-    lost_packets: int  # among them
-    size: int
-    last_sent_at: float
-    rtt: float | None
+class InFlight(NamedTuple):
+    sequence: int
+    sent_at: float
+    size: int  # with its seal and IP headers
+    departure: Departure | None = None  # None if it left before the address was validated
 
 
-@dataclass
-class _Round:
-    """From a packet's leaving until the report of it."""
+class Settled(NamedTuple):
+    """The packets that one report shows to have arrived or to be lost."""
 
-    started_at: float
-    rtts: list[float] = field(default_factory=list)
-    lost_packets: int = 0
-    delivered_packets: int = 0
-    window_limited: bool = False
-
-    @property
-    def rtt(self) -> float:
-        """The least, since jitter only adds delay; of the later samples, since a queue takes time to build."""
-        return min(self.rtts[len(self.rtts) // 2 :])
+    packets: Sequence[InFlight]
+    lost: int  # among them
+    size: int  # of those that were still counted as in flight
+    usual_loss: LossEstimate
+    arrivals: Sequence[tuple[InFlight, float]]  # when a report could have come, of up to two. The latest is last.
 
 
 class CongestionController:
-    def __init__(self, packet_bytes: int, initial_rtt: float, known_route: bool, now: float) -> None:
+    def __init__(self, packet_bytes: int, rtt: float, now: float) -> None:
         self.packet_bytes = packet_bytes
-        self.rtt = RttEstimator(initial_rtt)
-        self.link_rate = 0.0  # 0 until the client has measured it
-        self.bytes_in_flight = 0
-        self.rounds = 0
-        initial_packets = min(BURST_PACKETS * (1 + self.rtt.smoothed / BURST_INTERVAL), MAX_INITIAL_WINDOW_PACKETS)
-        self._window = initial_packets * packet_bytes
-        self._initial_rate = math.inf if known_route else BURST_PACKETS * packet_bytes / FIRST_CONTACT_BURST_INTERVAL
-        self._slow_start = True
-        self._round = _Round(now)
-        self._acked_packets, self._acked_at, self._loss_rate = 0, now, 0.0
-        self._recovery_started_at = math.nextafter(now, -math.inf)  # a first flight is no part of the window
-        self._queue_remembered_until, self._settled_at_round, self._peak_rtt = 0, SETTLING_ROUNDS, 0.0
-        self._loss_probe, self._rtt_before_trial = LossProbe(), 0.0
+        self.path, self.queue, self._overflow = PathModel(rtt, now), QueueGauge(), Overflow()
+        self.ceiling = 0.0  # bytes a second, or 0 if there is none
+        self.bytes_in_flight = self.rounds = 0
+        self._window = self._arrived = 0.0
+        self._hinted_window = self._hinted_rate = 0.0
+        self._round_began_at, self._was_window_limited = now, False
+        self._app_limited_until, self._standing_rounds = -1.0, 0
 
     @property
-    def congestion_window(self) -> float:
-        """Until a round has ended, only the link's rate says how much is safe."""
-        return self._window if self.rounds else min(self._window, self._pipe_bytes)
+    def window(self) -> float:
+        window = min(self._window if self.rounds > 1 else max(self._window, self._initial_window), self._overflow.bound)
+        if self._standing_rounds >= DRAIN_ROUNDS:
+            window = min(window, DRAIN_GAIN * self.path.pipe)
+        return max(window, MIN_WINDOW_PACKETS * self.packet_bytes)
+
+    @property
+    def bound(self) -> float:
+        return max(self._overflow.bound, MIN_WINDOW_PACKETS * self.packet_bytes)
 
     @property
     def pacing_rate(self) -> float:
-        return min(self._window_rate, self.link_rate or math.inf)
+        rate = (1 if self._overflow.is_policed else PACING_GAIN) * self.window / self.path.min_rtt
+        if self._hinted_rate and self.rounds < 2 and self._overflow.bound == math.inf:
+            rate = max(PACING_GAIN * self._initial_window / self.path.min_rtt, self._hinted_rate)
+        return min(rate, self.ceiling or math.inf)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the pace is one that the link is thought to keep up with, and no queue has said otherwise."""
+        return bool(self._hinted_rate or self.pacing_rate == self.ceiling) and not self.queue.has_shown
+
+    @property
+    def likely_rate(self) -> float:
+        """What the link will carry in the near future, or 0 if that is unknown."""
+        if not self.ceiling and not self.path.rate:
+            return 0.0
+        return self.pacing_rate if self.rounds < 2 else min(self.pacing_rate, self.path.rate or math.inf)
 
     @property
     def packet_time(self) -> float:
         """How long the link takes over a full packet, or 0 if that is unknown."""
-        return self.packet_bytes / self.link_rate if self.link_rate else 0.0
+        rate = self.path.rate if self.rounds > 1 else 0.0
+        rate = min(rate, self.ceiling) if rate and self.ceiling else rate or self.ceiling
+        return self.packet_bytes / rate if rate else 0.0
 
-    def on_packet_sent(self, size: int) -> None:
+    def take_hint(self, size: float, rate: float, wanted: float) -> None:
+        """The client expects `size` bytes to get through in a round trip, and lacks `wanted`."""
+        if self.rounds > 1 or not rate:
+            return
+        packet = self.packet_bytes
+        self._hinted_window, self._hinted_rate = min(size, CHECKED_PACKETS * packet), rate
+        if wanted <= min(2 * size, UNCHECKED_PICTURE_PACKETS * packet):
+            self._window = max(self._window, 2 * wanted)  # with room for its repair
+
+    def on_sent(self, size: int, now: float) -> Departure:
+        is_app_limited = self.path.delivered <= self._app_limited_until
+        departure = self.path.departure(self.bytes_in_flight, self._arrived, is_app_limited, now)
         self.bytes_in_flight += size
-
-    def on_more_to_send(self) -> None:
-        """A window grows only while it is what holds sending back, and not the link's rate."""
-        is_full = self.bytes_in_flight + self.packet_bytes > self.congestion_window
-        self._round.window_limited |= is_full or self._window_rate < (self.link_rate or math.inf)
-
-    def on_packets_acked(self, acked: Acked, now: float) -> None:
-        self.bytes_in_flight -= acked.size
-        self._acked_packets, self._acked_at = self._acked_packets + acked.packets, now
-        surprise = acked.lost_packets - acked.packets * self._loss_rate
-        self._loss_rate += surprise / min(self._acked_packets, max(LOSS_MEMORY_PACKETS, acked.packets))
-        self._round.delivered_packets += acked.packets - acked.lost_packets
-        if acked.rtt is not None:
-            self.rtt.add_sample(acked.rtt)
-            self._round.rtts.append(acked.rtt)
-        if acked.last_sent_at > self._recovery_started_at:  # older losses have been answered already
-            self._round.lost_packets += acked.lost_packets
-            self._probe_loss(acked, now)
-        # The first round lasts until the link's rate rests on more than a packet or two.
-        if acked.last_sent_at >= self._round.started_at and self._round.rtts and self._acked_packets >= BURST_PACKETS:
-            self._on_round_end(now)
-
-    def on_packets_expired(self, size: int, now: float) -> None:
-        """Nothing was heard of them. If that goes on, it is an outage."""
-        self.bytes_in_flight -= size
-        if now - self._acked_at > max(OUTAGE_SECONDS, OUTAGE_RTTS * self.rtt.smoothed):
-            self._set_window(self._window / 2)
-            self._slow_start = True
-
-    @property
-    def _window_rate(self) -> float:
-        if not self.rounds:
-            return self._initial_rate
-        return (SLOW_START_PACING_GAIN if self._slow_start else PACING_GAIN) * self._window / self.rtt.smoothed
-
-    @property
-    def _pipe_bytes(self) -> float:
-        """Enough to keep the link busy until reports come back."""
-        if not self.link_rate:
-            return MIN_WINDOW_PACKETS * self.packet_bytes
-        unreported = packets_per_report(self.packet_time) + SPARE_PACKETS
-        return PIPE_GAIN * self.link_rate * self.rtt.minimum + unreported * self.packet_bytes
-
-    def _probe_loss(self, acked: Acked, now: float) -> None:
-        # Where a queue shows, delay governs, and a trial would only leave the link idle. The first is
-        # always made: it also drains a queue that was there before us, which would count as path.
-        if self.rounds >= self._queue_remembered_until or self._loss_probe.must_run:
-            packets = self.congestion_window / self.packet_bytes
-            verdict = self._loss_probe.observe(acked.packets, acked.lost_packets, packets, self.rtt.smoothed, now)
-            if verdict is None:
-                return
-            self._enter_recovery(verdict * self.packet_bytes, now)
-            if self._loss_probe.on_trial:
-                self._rtt_before_trial = self.rtt.minimum
-            else:  # if a queue drained meanwhile, it was no policer, and the window may grow until one shows again
-                self._slow_start = self._rtt_before_trial > (1 + MIN_QUEUE_SHARE) * self.rtt.minimum
-
-    def _on_round_end(self, now: float) -> None:
-        self._window = self.congestion_window
-        if queued := self._queue_is_standing():
-            self._queue_remembered_until = self.rounds + QUEUE_MEMORY_ROUNDS
-            self._loss_probe.forget_epoch()
-        if self._queue_fell_suddenly():
-            self._enter_recovery(self._window * LOSS_REDUCTION_FACTOR, now)
-        elif not queued:
-            self._on_empty_queue()
-        elif self._round.lost_packets > 0:
-            self._on_queue_with_loss(now)
-        else:
-            self._on_queue_without_loss()
-        self.rounds += 1
-        self._round = _Round(now)
-
-    @property
-    def _queue_delay(self) -> float:
-        return self._round.rtt - self.rtt.minimum
-
-    def _queue_is_standing(self) -> bool:
-        noise = JITTER_MARGIN * self.rtt.jitter / math.sqrt(len(self._round.rtts))
-        least = max(MIN_QUEUE_SECONDS, MIN_QUEUE_SHARE * self.rtt.minimum, MIN_QUEUE_PACKETS * self.packet_time, noise)
-        return self._queue_delay >= least
-
-    def _queue_fell_suddenly(self) -> bool:
-        """A full queue drops TCP's bursts sooner than our paced packets. Its sudden fall is a loss that we missed."""
-        if self.rounds < self._settled_at_round or not self._round.window_limited:
-            self._peak_rtt = 0.0
-            return False
-        self._peak_rtt = max(self._peak_rtt, self._round.rtt)
-        least = max(
-            SUDDEN_FALL_SHARE * self._peak_rtt, SUDDEN_FALL_PACKETS * self.packet_time, JITTER_MARGIN * self.rtt.jitter
+        self.queue.on_sent(now)
+        self._was_window_limited |= self.bytes_in_flight + self.packet_bytes > self._overflow.bound * (
+            1 - self._overflow.is_policed / 4
         )
-        return self._peak_rtt - self._round.rtt > least
+        return departure
 
-    def _on_empty_queue(self) -> None:
-        """The link has room, so any loss is random. The first round ends too early to tell."""
-        if self._round.window_limited and self.rounds and not self._loss_probe.on_trial:
-            grown = self._window + max(self.packet_bytes, EMPTY_QUEUE_GROWTH * self._window)
-            if self._slow_start and self._round.lost_packets * self.packet_bytes < SLOW_START_MAX_LOSS * self._window:
-                # Jitter can make a link look far faster than it is, so doubling needs proof of delivery.
-                delivered = self._round.delivered_packets * self.packet_bytes
-                proven = max(SLOW_START_LEAST_GAIN * self._window, 2 * delivered)
-                grown = max(grown, min(2 * self._window, proven, self._pipe_bytes))
-            self._set_window(grown)
+    def on_nothing_to_send(self) -> None:
+        self._app_limited_until = self.path.delivered + self.bytes_in_flight
 
-    def _on_queue_with_loss(self, now: float) -> None:
-        # Less than a fast link carries between two bursts cannot be the cause of a queue.
-        harmless = min(self._window, BURST_PACKETS * self.packet_bytes, BURST_INTERVAL * self.link_rate)
-        if (
-            self._window
-            <= max(harmless, MIN_WINDOW_PACKETS * self.packet_bytes) + MAX_GROWTH_PACKETS * self.packet_bytes
-        ):
-            self.rtt.minimum += self._queue_delay / 2  # so the path itself has grown longer
-        factor = LOSS_REDUCTION_FACTOR
-        if self._loss_rate > NOTABLE_LOSS / 2:  # common loss is mostly random, and emptying the queue is enough
-            factor = max(factor, self.rtt.minimum / self._round.rtt)
-        self._enter_recovery(max(harmless, self._window * factor), now)
+    def on_passed(self, size: int, now: float) -> None:
+        """These bytes have left the link, though no report of their own has said so."""
+        self.bytes_in_flight, self._arrived = self.bytes_in_flight - size, self._arrived + size
+        self._on_delivered(size, now)
 
-    def _on_queue_without_loss(self) -> None:
-        self._slow_start = False
-        ours_in_queue = self._window * self._queue_delay / self._round.rtt
-        if self._queue_delay > BLOATED_QUEUE_SECONDS and ours_in_queue > 2 * MIN_WINDOW_PACKETS * self.packet_bytes:
-            self._set_window(self._window * BLOAT_REDUCTION_FACTOR)
-        elif self._round.window_limited:
-            packets = min(max(self._round.rtt / GROWTH_INTERVAL, MIN_GROWTH_PACKETS), MAX_GROWTH_PACKETS)
-            self._set_window(self._window + packets * self.packet_bytes)
+    def on_settled(self, settled: Settled, now: float) -> Verdict:
+        path, packets = self.path, settled.packets
+        self.bytes_in_flight -= settled.size
+        if timed := [(packet.sent_at, at - packet.sent_at) for packet, at in settled.arrivals]:
+            path.on_rtt(timed[-1][1])
+            self.queue.on_report(timed, len(packets), path.min_rtt, self.packet_time)
+        arrived = settled.size * (1 - settled.lost / len(packets))
+        verdict = self._judge(settled, arrived, now)
+        self._arrived += arrived
+        # What was lost at random has taken its share of the link all the same.
+        self._on_delivered(settled.size * (1 - verdict.ours / len(packets)), now)
+        if settled.arrivals and (last := settled.arrivals[-1][0]).departure:
+            path.on_arrival(last.departure, last.sent_at, settled.arrivals[-1][1], self.queue.is_standing)
+            if last.sent_at >= self._round_began_at:
+                self._next_round(now)
+        return verdict
 
-    def _enter_recovery(self, window: float, now: float) -> None:
-        self._set_window(window)
-        self._slow_start, self._recovery_started_at = False, now
-        self._settled_at_round = self.rounds + SETTLING_ROUNDS
+    @property
+    def _initial_window(self) -> float:
+        """With no spacing to lower it, the link may be the slowest of all."""
+        return (INITIAL_WINDOW_PACKETS if self.ceiling else MIN_WINDOW_PACKETS) * self.packet_bytes
 
-    def _set_window(self, window: float) -> None:
-        self._window = min(max(window, MIN_WINDOW_PACKETS * self.packet_bytes), MAX_WINDOW_PACKETS * self.packet_bytes)
+    def _judge(self, settled: Settled, arrived: float, now: float) -> Verdict:
+        packets, queue, path = settled.packets, self.queue, self.path
+        if not (last := packets[-1].departure):
+            return Verdict()
+        peak = max(each.departure.in_flight + each.size for each in packets if each.departure)
+        held = self._arrived + arrived - last.arrived
+        least = min(path.rate, path.latest_rate) * path.min_rtt + SPARE_PACKETS * self.packet_bytes
+        counts = len(packets), settled.lost, packets[0].sent_at, peak, held, OVERFLOW_GAIN * path.pipe, least
+        return self._overflow.judge(Losses(*counts, settled.usual_loss, queue.is_crowded, queue.is_standing), now)
+
+    def _on_delivered(self, size: float, now: float) -> None:
+        self.path.on_delivered(size, now)
+        if self.rounds == 1:
+            self._window = max(self._window, self._initial_window)
+        grown = self._window + size
+        if self.rounds == 1 and self._window < self._hinted_window and not self.queue.is_crowded:
+            grown = max(grown, min(self._window + CHECKED_GROWTH * size, self._hinted_window))
+        if self.rounds > 1 or self.queue.is_standing:
+            gain = WINDOW_GAIN if self.queue.has_shown else UNQUEUED_WINDOW_GAIN
+            gain = QUEUED_WINDOW_GAIN if self.queue.is_standing else gain
+            grown = min(
+                grown, gain * self.path.pipe + SPARE_PACKETS * self.packet_bytes, MAX_WINDOW_PACKETS * self.packet_bytes
+            )
+        if self.rounds == 1:
+            grown = max(grown, self._window)
+        if self.rounds:
+            self._window = grown
+
+    def _next_round(self, now: float) -> None:
+        path, queue = self.path, self.queue
+        if not self.rounds:
+            self._window = max(self._window, self._initial_window) + path.latest_rate * path.min_rtt
+        self._standing_rounds = (
+            self._standing_rounds + 1 if queue.has_stood_all_round(path.min_rtt, self.packet_time) else 0
+        )
+        if self._standing_rounds > DRAIN_ROUNDS + 1:
+            path.min_rtt, self._standing_rounds = queue.least_rtt, 0
+        queue.next_round()
+        path.next_round()
+        least = MIN_WINDOW_PACKETS * self.packet_bytes
+        self._overflow.next_round(
+            self._was_window_limited, queue.is_standing, path.smoothed_rtt, least, self.packet_bytes
+        )
+        self.rounds, self._round_began_at, self._was_window_limited = self.rounds + 1, now, False

@@ -1,22 +1,24 @@
-"""What pacing knows of one transfer: its latest report, and which of its packets are in flight. No I/O."""
+"""What pacing knows of one transfer: its latest report, and which of its packets are in flight. No I/O.
+
+A packet is lost only once something that left after it has arrived, since on a link that stalls no silence is long
+enough to prove it. Behind the last packet that something is a marker: a status that says how far sending has got.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
 
 from ...common.wire.messages import Flag, Request
-from .controller import Acked, CongestionController
+from .controller import InFlight, Settled
+from .loss_estimate import RandomLoss
+from .overflow import Verdict
 
 _FIRST_FLIGHT = 12  # packets that can come before an address is validated
-_OVERDUE_RTTS, _OVERDUE_SECONDS, _QUIET_PACKETS = 1.1, 0.02, 2
-_SILENCE_SECONDS, _SILENCE_RTTS, _SILENCE_PACKETS = 1.0, 3, 16
+_QUIET_PACKETS = 2
+_CLOCK_DRIFT, _CLOCK_TICK = 2e-4, 0.001
 
-
-class InFlight(NamedTuple):
-    sequence: int
-    sent_at: float
-    size: int  # with its seal and IP headers
+Judge = Callable[[Settled, float], Verdict]
 
 
 class Flow(ABC):
@@ -27,9 +29,19 @@ class Flow(ABC):
         self.message_bytes, self.overhead, self.packet_bytes = message_bytes, overhead, message_bytes + overhead
         self.next_sequence, self.acked_sent_at = request.start, -math.inf
         self.flight: deque[InFlight] = deque()
+        self.random_loss, self.overflowed = RandomLoss(), 0.0
+        self.random_loss.on_request(request.serial, request.loss_hint)
+        self.settled = self.marked_until = self.markers_in_a_row = self.expiries = 0
+        self.marked_at, self.is_unasked = -math.inf, False  # the client does not expect what is in flight
         # After a restart, the last sender's packets are still arriving under the numbers that we send.
         self._trusted_from = now + (2 * request.rtt if request.received > _FIRST_FLIGHT else 0)
-        self._settled = self._expiries = 0
+        self._released_until, self._received = 0, request.received
+        self._least_transit, self.is_even = math.inf, True  # the link, as the pacer has last seen it
+
+    @property
+    @abstractmethod
+    def bytes_wanted(self) -> float:
+        """What the client lacks, as far as that is known."""
 
     @abstractmethod
     def next_message(
@@ -38,16 +50,12 @@ class Flow(ABC):
         """A packet, which is then in flight."""
 
     @abstractmethod
-    def tail_marker(self, packet_time: float) -> bytes | None:
-        """A status to follow the last packet, if one is worth its bytes."""
-
-    @abstractmethod
-    def end_of_turn(self) -> bytes | None:
-        """A status that says how far sending has got."""
+    def marker(self, now: float) -> bytes | None:
+        """None if there is nothing left to settle."""
 
     @property
     def bytes_in_flight(self) -> int:
-        return sum(packet.size for packet in self.flight)
+        return sum(packet.size for packet in self.flight if packet.sequence >= self._released_until)
 
     @property
     def is_quiet(self) -> bool:
@@ -62,17 +70,6 @@ class Flow(ABC):
     def unreported(self) -> int:
         return self.next_sequence - self.latest.reached
 
-    @property
-    def is_worth_marking(self) -> bool:
-        """One of many may just be waiting for its turn."""
-        return not self.is_bulk or self._settled < self.next_sequence or self._expiries > 1
-
-    def silence_allowed(self, controller: CongestionController) -> float:
-        """After this long a report is overdue."""
-        return max(
-            _SILENCE_SECONDS, _SILENCE_RTTS * controller.rtt.smoothed + _SILENCE_PACKETS * controller.packet_time
-        )
-
     def seconds_left(self, now: float) -> float:
         """Until the client's deadline, counting from when its last request came."""
         acknowledgement = self.latest.acknowledgement
@@ -80,53 +77,57 @@ class Flow(ABC):
             self.heard_at + acknowledgement.deadline - now if acknowledgement and acknowledgement.deadline else math.inf
         )
 
-    def write_off(self, controller: CongestionController, now: float) -> None:
-        """Frees the window. Whether the packets arrived is left for a report to say."""
-        controller.on_packets_expired(self.bytes_in_flight, now)
-        self.flight.clear()
-
-    def release_before(self, sent_at: float, controller: CongestionController) -> None:
-        """A packet of another transfer that left then has arrived, so ours that left earlier are off the link too."""
-        for at, packet in enumerate(self.flight):
+    def release_before(self, sent_at: float) -> int:
+        """Packets that left earlier hold the window no more. Whether they arrived is left for a report to say."""
+        size = 0
+        for packet in self.flight:
             if packet.sent_at >= sent_at:
                 break
-            controller.bytes_in_flight -= packet.size
-            self.flight[at] = packet._replace(size=0)
+            if packet.sequence >= self._released_until:
+                size, self._released_until = size + packet.size, packet.sequence + 1
+        return size
 
-    def acknowledge(self, previous: Request, controller: CongestionController, now: float) -> None:
-        """Account for the packets that the latest report adds to the `previous` one."""
-        request = self.latest
+    def note_request(self, request: Request, now: float) -> None:
+        if request.note:
+            drift = _CLOCK_DRIFT * (now - self.heard_at)
+            self._least_transit = min(self._least_transit + drift, now - request.note.clock)
+        self.latest, self.heard_at, self.is_unasked = request, now, False
+        self.random_loss.on_request(request.serial, request.loss_hint)
+
+    def settle(self, previous: Request, given_up: int, judge: Judge, now: float) -> None:
+        """Account for what the latest report adds to the `previous` one, and for the packets below `given_up`."""
+        request, packets = self.latest, list[InFlight]()
         self.next_sequence = max(self.next_sequence, request.start, request.reached)
-        if acked := self._remove_below(request.reached):
-            last, self._expiries = acked[-1], 0
-            self.acked_sent_at = last.sent_at
-            timed = last.sequence == request.reached - 1 and last.sent_at >= self._trusted_from
-            rtt = max(0.0001, now - last.sent_at - request.idle) if timed else None
-            lost = min(len(acked), request.lost - previous.lost)
-            controller.on_packets_acked(Acked(len(acked), lost, sum(p.size for p in acked), last.sent_at, rtt), now)
+        settled = max(given_up, request.acknowledgement.settled if request.acknowledgement else request.reached)
+        self.settled = max(self.settled, min(settled, self.next_sequence))
+        while self.flight and self.flight[0].sequence < max(settled, request.reached):
+            packets.append(self.flight.popleft())
+        if not packets:
+            return
+        self.expiries = 0 if request.received != previous.received else self.expiries + (not self.flight)
+        # A hole that may still fill is not yet lost, and one that fills late is lost no more.
+        received = request.reached - request.lost
+        lost, self._received = len(packets) - (received - self._received), received
+        counted = min(max(lost, 0), len(packets))
+        size = sum(packet.size for packet in packets if packet.sequence >= self._released_until)
+        arrivals = self._arrivals(packets, counted, request.serial == previous.serial + 1, now)
+        ours, random_rate = judge(Settled(packets, counted, size, self.random_loss.estimate, arrivals), now)
+        self.overflowed += ours
+        self.random_loss.add(max(-len(packets), min(lost, counted)) - ours, len(packets) - ours)
+        if random_rate is not None:
+            self.overflowed += self.random_loss.lower_to(random_rate)
 
-    def expire_below(self, sequence: int, controller: CongestionController, now: float) -> None:
-        if expired := self._remove_below(sequence):
-            controller.on_packets_expired(sum(packet.size for packet in expired), now)
-        self._settled = max(self._settled, min(sequence, self.next_sequence))
-
-    def overdue_until(self, controller: CongestionController, now: float) -> int:
-        """The last packets sent have no later ones to show that they were lost; the client's silence does.
-
-        On a link not yet measured they may only be slow. Then a status, sent behind them, settles it.
-        """
-        measured = controller.rtt.measured and self.latest.gap and (self.latest.received > 1 or self.is_bulk)
-        if not self.is_quiet or not (measured or self.latest.acknowledgement is None):
-            return 0
-        wait = _OVERDUE_RTTS * controller.rtt.smoothed + _OVERDUE_SECONDS + _QUIET_PACKETS * self.latest.gap
-        overdue = now - wait * 2 ** min(self._expiries, 3)
-        if not self.flight or self.flight[0].sent_at >= overdue:
-            return 0
-        self._expiries += self.flight[-1].sent_at < overdue
-        return next((packet.sequence for packet in self.flight if packet.sent_at >= overdue), self.next_sequence)
-
-    def _remove_below(self, sequence: int) -> list[InFlight]:
-        removed = []
-        while self.flight and self.flight[0].sequence < sequence:
-            removed.append(self.flight.popleft())
-        return removed
+    def _arrivals(
+        self, packets: list[InFlight], lost: int, follows_on: bool, now: float
+    ) -> list[tuple[InFlight, float]]:
+        request, note = self.latest, self.latest.note
+        at = request.reached - 1 - packets[0].sequence
+        if not 0 <= at < len(packets) or (last := packets[at]).sent_at < self._trusted_from:
+            return []
+        self.acked_sent_at = last.sent_at
+        if note:  # the time that the way back held this report says nothing of the way there
+            now -= max(0.0, now - note.clock - self._least_transit - _CLOCK_TICK)
+        arrivals = [(last, now - request.idle)]
+        if note and note.first_idle and follows_on and lost < at:  # at the latest, it is this one that came first
+            arrivals.insert(0, (packets[lost], now - note.first_idle))
+        return arrivals

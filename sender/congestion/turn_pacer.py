@@ -10,7 +10,8 @@ from typing import Generic
 
 from ...common.links.radio_address import Radio
 from ...common.system.datagrams import SocketAddress
-from .controller import CongestionController
+from .controller import Settled
+from .overflow import Verdict
 from .pacer import F, Pacer
 
 # A hole at the start hides the most, so the first turn is short.
@@ -30,26 +31,36 @@ class TurnPacing:
     def header_bytes(self, address: SocketAddress) -> int:
         return self._radio.header_bytes
 
-    def new_pacer(self, first: F, rtt: float, known_route: bool, now: float) -> Pacer[F]:
-        return TurnPacer(self._radio, first.packet_bytes, now)
+    def new_pacer(self, first: F, rtt: float, now: float) -> Pacer[F]:
+        return TurnPacer(self._radio, now)
 
 
 class TurnPacer(Generic[F]):
-    def __init__(self, radio: Radio, packet_bytes: int, now: float) -> None:
-        self.controller = CongestionController(packet_bytes, _TURNAROUNDS_SECONDS, True, now)  # for its accounts only
+    def __init__(self, radio: Radio, now: float) -> None:
         self.flows = 0
         self.timer: float | None = None
         self._radio, self._free_at = radio, now
         self._turns: deque[F] = deque()
 
+    def join(self, flow: F) -> None:
+        self.flows += 1
+
     def offer(self, flow: F, now: float) -> None:
         if flow not in self._turns:
             self._turns.append(flow)
 
-    def on_report(self, flow: F) -> None:
+    def on_settled(self, settled: Settled, now: float) -> Verdict:
+        """There is no queue to overflow."""
+        return Verdict()
+
+    def on_report(self, flow: F, now: float) -> None:
         """Each flow has a window of its own."""
 
+    def on_silence(self, flow: F) -> None:
+        """It holds up no other."""
+
     def withdraw(self, flow: F) -> None:
+        self.flows -= 1
         if flow in self._turns:
             self._turns.remove(flow)
 
@@ -61,7 +72,7 @@ class TurnPacer(Generic[F]):
         """Silence shows nothing, since a report may have waited for the channel."""
         return 0
 
-    def owes_marker(self, flow: F) -> bool:
+    def owes_marker(self, flow: F, now: float) -> bool:
         """Each turn ends with one anyway."""
         return False
 
@@ -74,11 +85,9 @@ class TurnPacer(Generic[F]):
     def messages(self, now: float) -> Iterator[tuple[F, bytes]]:
         while self._turns and self._free_at <= now:
             flow = self._turns[0]
-            if message := self._next_packet(flow, now):
-                self.controller.on_packet_sent(len(message) + flow.overhead)
-            else:
+            if not (message := self._next_packet(flow, now)):
                 self._turns.popleft()
-                message = flow.end_of_turn()
+                message = flow.marker(now)
             if message:
                 size = len(message) + flow.overhead
                 self._free_at = max(self._free_at, now - _TIMER_SLACK) + size / self._rate(flow)

@@ -11,14 +11,15 @@ from dataclasses import dataclass, field
 
 from ...common.errors import StillwireError, TransferError, reason
 from ...common.links.address import Address
-from ...common.links.dialling import Place, dial, places_of
+from ...common.links.dialling import Place, dial, places_after_silence, places_of
 from ...common.links.link import Handlers, Link
 from ...common.links.radio_address import Radio
+from ...common.silence import USUAL_PATIENCE, Silence
 from ...common.spec import DEFAULT_PACKET_SIZE
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
 from ...common.wire.keys import Role
-from ...common.wire.messages import Code, Message, Request, Status, parse_notice
+from ...common.wire.messages import Code, Message, Request, Status, parse_notice, ping
 from ...common.wire.offer import SESSION_BYTES, Offer
 from ...common.wire.refusals import NoAnswer, notice_error
 from ..congestion.choice import pacing_for
@@ -69,7 +70,7 @@ class Offers:
         self._unanswered_since: float | None = None
         self._trouble: StillwireError | None = None
         self._notices, self._said = 0, ""
-        self._wake = asyncio.Event()
+        self._wake, self._silence = asyncio.Event(), Silence()
 
     async def push(self, offer: Offer, payload: Payload) -> Status:
         """Until the inbox says that it has stored it, or refuses."""
@@ -97,6 +98,14 @@ class Offers:
             self._timer.close()
             if self._link:
                 await self._link.aclose()
+
+    def try_soon(self) -> None:
+        """There is a new picture, or a new way out."""
+        if self._unanswered_since and time.monotonic() - self._unanswered_since > self._pause:
+            self._silence.try_soon()
+            for offered in self.open_offers.values():
+                offered.active_at = -math.inf
+            self._wake.set()
 
     def peek(self, demand: Demand, request: Request) -> None:
         """The inbox's address needs no validating, so nothing is peeked at."""
@@ -126,11 +135,14 @@ class Offers:
                 sent_at = transfer.flight[-1].sent_at if transfer.flight else 0.0
                 offered.active_at = max(offered.active_at, transfer.heard_at, sent_at)
             wait = min(pause * _BACK_OFF ** min(max(0, offered.repeats - 2), 20), max(pause, _LONGEST_PAUSE))
-            if now >= offered.active_at + wait:
+            if now >= max(offered.active_at + wait, self._silence.next_try_at):
                 offered.active_at, offered.repeats = now, offered.repeats + 1
                 self._unanswered_since = self._unanswered_since or now
-                self._core.send(offered.offer.to_bytes(), Peer(()))
-            soonest = min(soonest or math.inf, offered.active_at + wait)
+                self._silence.on_try(patience := max(USUAL_PATIENCE, _PATIENCE_PAUSES * pause), now)
+                # If only the answers are lost, an offer would draw three times its bytes in vain.
+                message = ping(self._session + bytes(4)) if self._silence.is_outage(patience, now) else offered.offer
+                self._core.send(message.to_bytes(), Peer(()))
+            soonest = min(soonest or math.inf, max(offered.active_at + wait, self._silence.next_try_at))
         return soonest
 
     async def _check_silence(self, now: float) -> None:
@@ -143,7 +155,7 @@ class Offers:
             if len(self._places) > 1 and not self._heard_at and isinstance(trouble, NoAnswer):
                 return await self._connect(self._places[1:])
             self._sit_out(trouble)
-            await self._find_the_inbox()
+            await self._look_elsewhere()
 
     def _sit_out(self, trouble: StillwireError) -> None:
         """A key that has never worked is a mistake, and no outage."""
@@ -154,26 +166,25 @@ class Offers:
         self._said = str(trouble)
 
     async def _find_the_inbox(self) -> None:
-        """Its name may lead elsewhere by now."""
-        while True:
+        while not self._places:
             try:
-                found = await places_of(self._to)
+                await self._connect(await places_of(self._to))
             except TransferError as error:
                 self._sit_out(NoAnswer(str(error)))
-                if self._link:
-                    return
-                await asyncio.sleep(_LONGEST_PAUSE)
-                continue
-            if not self._places or self._places[0] not in found:
-                await self._connect(found)
-            elif len(found) > 1:
-                await self._connect([found[(found.index(self._places[0]) + 1) % len(found)]])
-            return
+                self._silence.on_try(USUAL_PATIENCE, now := time.monotonic())
+                await asyncio.sleep(max(_LONGEST_PAUSE, self._silence.next_try_at - now))
+        self._silence.end()
+
+    async def _look_elsewhere(self) -> None:
+        places = await places_after_silence(self._to, self._places, self._silence)
+        if places[0] != self._places[0]:
+            await self._connect(places)
+        self._places = places
 
     async def _connect(self, places: list[Place]) -> None:
         if self._link:
             await self._link.aclose()
-        handlers = Handlers(self._on_arrival, self._timer.poll, self._on_error, self.on_message)
+        handlers = Handlers(self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon)
         self._places, self._link = places, await dial(self._to, places[0], handlers)
 
     def _send(self, datagram: bytes, peer: Peer) -> None:
@@ -205,6 +216,7 @@ class Offers:
             self.on_message(f"{self._to} answers")
         if self._unanswered_since and now - self._unanswered_since > self._pause:
             self._wake.set()
+        self._silence.end()
         self._heard_at, self._unanswered_since, self._notices, self._said = now, None, 0, ""
         for offered in self.open_offers.values():
             if transfer := self._core.transfers.get(offered.transfer):
@@ -217,6 +229,8 @@ class Offers:
 
     def _on_other(self, message: Message, size: int, peer: Peer, now: float) -> bool:
         for offered in self.open_offers.values():
+            if message.transfer == self._session + bytes(4):  # a ping is answered
+                offered.active_at, offered.repeats = -math.inf, 0
             if isinstance(message, Status) and message.transfer == offered.offer.transfer:
                 offered.active_at, offered.received = now, True
                 if message.code != Code.CODING and not offered.answer.done():

@@ -127,7 +127,8 @@ class Upload:
                 skip_existing, partial(self._recall, self._ledger, skip_existing) if self._ledger else None
             )
             while not offering.done():
-                await self._backlog.refresh()
+                if await self._backlog.refresh():
+                    self._offers.try_soon()
                 for task in [task for task in self._running if task.done()]:
                     del self._running[task]
                     task.result()

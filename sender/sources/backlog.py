@@ -86,10 +86,13 @@ class Backlog:
             waiting.sort(key=lambda each: _arrival(each) if isinstance(each, WaitingFile) else ())
         self._add(waiting)
 
-    async def refresh(self) -> None:
-        if self.changed.is_set():
-            self.changed.clear()
-            self._add(await asyncio.to_thread(self._arrivals) if self.watch else [])
+    async def refresh(self) -> bool:
+        """Whether any have arrived."""
+        if not self.changed.is_set():
+            return False
+        self.changed.clear()
+        self._add(arrived := await asyncio.to_thread(self._arrivals) if self.watch else [])
+        return bool(arrived)
 
     def take(self) -> Waiting | None:
         while self._queue:

@@ -14,6 +14,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable
 from functools import partial
 
+from ...common.spec import MAX_PACKET_SIZE
 from ...common.system.datagrams import Peer
 from ...common.wire.keys import Role, Sealer
 from ...common.wire.messages import Code, Flag, Message, Notice, Request, Status
@@ -35,6 +36,7 @@ _REMEMBERED_ENDINGS = 2048
 _SWEEP_SECONDS = 0.5
 _LEAST_LOOK_SECONDS, _LOOK_AGAIN_SECONDS = 0.03, 1.0  # for idle followers: after a change, and in case one was missed
 _SLOW_LINK_IDLE_SECONDS = 240.0  # the most that a slow link adds to the idle timeout
+_FOLLOWER_SECONDS = 120  # how long one that waits may be silent, since each word is paid for
 _UNCHANGED = Refusal(Code.UNCHANGED, "")
 
 
@@ -85,6 +87,8 @@ class SenderCore:
         age = self._tokens.age(request.token, peer.address)
         if age is None:
             self._answer_unvalidated(request, peer, len(datagram), now)
+        elif request.is_ping:
+            self._answer_ping(request, peer)
         elif request.transfer not in self._ended:
             if age > RENEWAL_AGE and not request.flags & Flag.DONE:
                 self._reply(request, peer, Code.TOKEN, token=self._tokens.issue(peer.address))
@@ -132,6 +136,11 @@ class SenderCore:
         )
         return None if due == math.inf else due
 
+    def _answer_ping(self, request: Request, peer: Peer) -> None:
+        size = min(request.missing, MAX_PACKET_SIZE) - self._sealer.overhead
+        padding = " " * (size - len((status := Status(request.transfer, request.serial, Code.TOKEN)).to_bytes()))
+        self.send(status._replace(text=padding).to_bytes(), peer)
+
     def _answer_unvalidated(self, request: Request, peer: Peer, size: int, now: float) -> None:
         if request.flags & Flag.DONE or request.transfer in self._ended:
             return
@@ -147,7 +156,7 @@ class SenderCore:
             return
         client = self.admission.client_of(peer.address)
         done = request.flags & Flag.DONE
-        is_stale = transfer and transfer.supply and transfer.supply.is_stale(now)
+        is_stale = transfer and transfer.should_start_anew(request, now)
         if transfer and (done or is_stale or transfer.client != client or transfer.demand != Demand.of(request)):
             self.counts["transfers_finished"] += bool(done)
             if done and request.reached:  # of a transfer of a packet or two, this is the only report
@@ -175,10 +184,8 @@ class SenderCore:
         )
         transfer.client, transfer.outcome = client, None
         if client not in self._pacers:
-            self._pacers[client] = self._pacing.new_pacer(transfer, request.rtt, not begun and bool(request.gap), now)
-        pacer = self._pacers[client]
-        pacer.flows += 1
-        pacer.controller.on_packet_sent(transfer.bytes_in_flight)
+            self._pacers[client] = self._pacing.new_pacer(transfer, request.rtt, now)
+        self._pacers[client].join(transfer)
         self._take_report(transfer, request, now)
         self._obtain(transfer, now)
 
@@ -208,7 +215,7 @@ class SenderCore:
                 outcome = _UNCHANGED
             else:
                 outcome = self._start(transfer, outcome) or outcome
-        transfer.settle(outcome)
+        transfer.answer_with(outcome)
         if isinstance(outcome, Refusal) and outcome != _UNCHANGED:
             self.counts["refusals"] += 1
             log.info("refused %s: %r", transfer.client, outcome.text)
@@ -239,21 +246,23 @@ class SenderCore:
     def _serve(self, transfer: Transfer, now: float, stalled: bool) -> None:
         outcome, request, peer = transfer.outcome, transfer.latest, transfer.peer
         if transfer in self._idle_followers:
-            self._reply(request, peer, Code.WAITING)
+            self._reply(request, peer, Code.WAITING, value=_FOLLOWER_SECONDS if request.note else 0)
         elif isinstance(outcome, Refusal):
             self._refuse(request, peer, outcome)
         elif isinstance(outcome, Pending):
             self._reply(request, peer, Code.CODING, value=outcome.slow)
         elif outcome and transfer.supply:
             pacer = self._pacers[transfer.client]
+            if notice := transfer.overflow_notice():
+                self.send(notice, peer)
             pacer.offer(transfer, now)
             self._pump(pacer, now)
             if transfer.supply.exhausted and not transfer.flight:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
             elif stalled and transfer.supply.is_idle:
                 self._reply(request, peer, Code.WAITING)
-            elif stalled and pacer.owes_marker(transfer):
-                self._reply(request, peer, Code.SENDING, outcome.picture_id, transfer.next_sequence)
+            elif pacer.owes_marker(transfer, now) and (marker := transfer.marker(now)):
+                self.send(marker, peer)
 
     def _pump(self, pacer: Pacer[Transfer], now: float) -> None:
         for transfer, message in pacer.messages(now):
@@ -275,15 +284,21 @@ class SenderCore:
         for transfer in list(self.transfers.values()):
             pacer = self._pacers[transfer.client]
             silence, allowed = now - transfer.heard_at, pacer.silence_allowed(transfer)
+            timeout = max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS))
+            if transfer in self._idle_followers and transfer.latest.note:
+                timeout = max(timeout, _FOLLOWER_SECONDS)
             if transfer.supply and transfer.supply.is_endless and self.admission.draining:
                 self._refuse(transfer.latest, transfer.peer, busy("it is shutting down"))
                 self._drop(transfer)
-            elif silence > max(self._settings.idle_timeout, min(2 * allowed, _SLOW_LINK_IDLE_SECONDS)):
+            elif silence > timeout:
                 self.counts["transfers_abandoned"] += 1
                 self._drop(transfer)
+            elif transfer.flight and transfer.is_unasked:
+                # If all of it was lost, the follower would not ask for a long while.
+                if now - transfer.marked_at > allowed / 4 and silence > allowed and (marker := transfer.marker(now)):
+                    self.send(marker, transfer.peer)
             elif transfer.flight and silence > allowed:
-                # A client that vanished must not keep the window from others at its address.
-                transfer.write_off(pacer.controller, now)
+                pacer.on_silence(transfer)
 
     def _release(self, transfer: Transfer) -> None:
         if isinstance(transfer.outcome, Payload):
@@ -299,9 +314,7 @@ class SenderCore:
         self._idle_followers.discard(transfer)
         self.admission.leave(transfer.client)
         pacer = self._pacers[transfer.client]
-        pacer.controller.bytes_in_flight -= transfer.bytes_in_flight
         pacer.withdraw(transfer)
-        pacer.flows -= 1
         if not pacer.flows:
             del self._pacers[transfer.client]
 

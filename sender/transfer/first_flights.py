@@ -54,7 +54,7 @@ class FirstFlights:
         transfer = account.transfer
         is_repeat = size < _PAIR_BYTES // AMPLIFICATION and _ANSWERED_REQUESTS < request.serial < _IMPATIENT_REQUESTS
         # The answers may only be slow. A client with a stale token knows the round trip, so its were lost.
-        if is_repeat and request.acknowledgement and not transfer.requests_lost and not request.token:
+        if is_repeat and request.acknowledgement and not transfer.random_loss.requests_lost and not request.token:
             return
         payload = (
             transfer.outcome if isinstance(transfer.outcome, Payload) else self._source.peek(transfer.demand, request)
@@ -62,12 +62,12 @@ class FirstFlights:
         ready = bool(self._allowed and payload and (payload.stream or payload.packets) and not payload.single_shot)
         answers, token = 0, issue_token()
         if payload and ready:
-            transfer.settle(payload)
+            transfer.answer_with(payload)
             for message in self._spend(account, request, token, now):
                 answers += 1
                 yield message
         # Where requests are lost, answers will be too, and it takes two of them to show the link's rate.
-        wanted = AMPLIFICATION if transfer.requests_lost and request.acknowledgement else 1
+        wanted = AMPLIFICATION if transfer.random_loss.requests_lost and request.acknowledgement else 1
         status = _token_status(request, token, ready)
         for _ in range(min(wanted - answers, account.credit // (len(status) + self._seal_bytes))):
             account.credit -= len(status) + self._seal_bytes

@@ -28,7 +28,8 @@ class PacketSupply(Supply):
         payload, self._transfer = self._payload, report.transfer
         self._sent_until = max(self._sent_until, report.reached)
         known = report.picture_id == payload.picture_id
-        mean = (min(report.missing, 2 * payload.needed) if known else payload.needed) / (1 - loss.rate)
+        missing = min(report.missing, 2 * payload.needed) if known else payload.needed
+        mean, self.bytes_wanted = missing / (1 - loss.rate), missing * payload.packet_bytes
         # Both the losses to come and the estimate of their rate are uncertain.
         spread = math.sqrt(mean * loss.rate * (1 - loss.rate) * (1 + mean / loss.weight)) / (1 - loss.rate)
         self._wanted_in_flight = 0 if payload.single_shot else math.ceil(mean + _MARGIN * spread)

@@ -76,6 +76,7 @@ class StreamSupply(Supply):
                 spans.remove(self._flying, sent.start, sent.end)
         self._packets_in = +self._packets_in
         self._wanted = self._payload.wanted_by(report, self._width)
+        self.bytes_wanted = spans.total(self._wanted)
         self._is_bulk = report.flags & Flag.BULK
         self._unsent = spans.without(self._wanted, self._flying)
         self._spare_in.clear()
@@ -98,6 +99,8 @@ class StreamSupply(Supply):
     def _early_bet(self, turn: Turn) -> int | None:
         """The bolder, the more of what has been sent is still in doubt."""
         if not 0 < self._sent_until <= min(self._block_bytes, self._unsent[0][0]) or self._sent_until % self._width:
+            return None
+        if not turn.is_even:
             return None
         bytes_in_round_trip = turn.rate * turn.rtt
         tail_is_near = self._length - self._sent_until < _TAIL_IS_NEAR * bytes_in_round_trip

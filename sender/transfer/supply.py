@@ -1,5 +1,6 @@
 """What a transfer sends next, whatever it carries. No I/O."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -18,11 +19,12 @@ class Turn(NamedTuple):
     serial: int = 0  # of a request that came just now
     token: bytes = b""  # for an address that is not yet validated
     most_bytes: int = 1 << 16
+    is_even: bool = True  # the link has kept no packet waiting, so one more delays nothing
 
 
 class Supply(ABC):
     is_endless = False
-    resends_on_silence = True  # packets that go unreported for long count as lost
+    bytes_wanted: float = math.inf  # by the client, as of its last report
 
     @property
     @abstractmethod

@@ -22,7 +22,10 @@ _UNKNOWN_RATE = 8000.0  # bytes a second, until the first frame has measured the
 _MOST_SHARE, _REPAIR_MARGIN = 0.9, 0.7  # of the link for frames; less by this times the root of the loss
 _LONGEST_FRAME_SECONDS, _MOST_BACKLOG_SECONDS = 0.4, 0.15
 _STALLED_SECONDS, _STALLED_RTTS, _OUTAGE_SECONDS, _OUTAGE_RTTS = 0.5, 3, 2.0, 6
-_LOSS_MEMORY_PACKETS = 300
+_MOST_LOSS = 0.7
+# An uneven link is left room for its dips. While it is late, frames shrink before any is dropped.
+_LATE_SECONDS, _UNEVEN_PATIENCE, _UNEVEN_FRAME_GAIN = 0.15, 0.6, 1.3
+_CAUTION, _RECOVERY, _LEAST_BOLDNESS = 0.35, 1.2, 0.35  # the first two are factors for each second
 
 
 class FrameQueue(Protocol):
@@ -52,25 +55,39 @@ class Feed:
     loss: float = 0.0
     _credited_at: float | None = None
     _progress_at: float = 0.0
+    _boldness: float = 1.0
     _report: Request | None = None
-    _loss_packets: float = 0.0
 
     def is_ready(self, least: int, now: float) -> bool:
         """Whether the link has room for a frame of at least so many bytes."""
-        unheard_since = min(self._progress_at if self.supply.unconfirmed else now, self.link().oldest_sent_at)
-        if now - unheard_since > self._allowed(
-            _STALLED_SECONDS, _STALLED_RTTS
-        ) or self.supply.unsent > _MOST_BACKLOG_SECONDS * (self.link().rate or _UNKNOWN_RATE):
+        link, unheard, backlog = self.link(), self._unheard_seconds(now), self._backlog_seconds
+        patience = 0.0 if link.is_even else _UNEVEN_PATIENCE
+        if (
+            unheard > self._allowed(_STALLED_SECONDS, _STALLED_RTTS) + patience
+            or backlog > _MOST_BACKLOG_SECONDS + patience
+        ):
             return False
-        return self._credited_at is None or self._useful_rate * (now - self._credited_at) >= least
+        gain = 1 if link.is_even else _UNEVEN_FRAME_GAIN
+        return self._credited_at is None or gain * self._useful_rate * (now - self._credited_at) >= least
 
     def budget(self, least: int, most: int, now: float) -> int:
         """For a frame coded now, or 0 if none should be. One that is given counts as spent."""
         if not self.is_ready(least, now):
             return 0
         seconds = _LONGEST_FRAME_SECONDS / 2 if self._credited_at is None else now - self._credited_at
-        self._credited_at, earned = now, self._useful_rate * min(seconds, _LONGEST_FRAME_SECONDS)
+        self._credited_at, seconds, link = now, min(seconds, _LONGEST_FRAME_SECONDS), self.link()
+        is_late = max(self._unheard_seconds(now) - link.rtt, self._backlog_seconds) > _LATE_SECONDS and not link.is_even
+        self._boldness *= (_CAUTION if is_late else _RECOVERY) ** seconds
+        self._boldness = 1.0 if link.is_even else min(max(self._boldness, _LEAST_BOLDNESS), 1.0)
+        earned = 0.0 if is_late else self._boldness * self._useful_rate * seconds
         return round(min(max(earned - self.supply.unsent / 2, least), most))
+
+    @property
+    def _backlog_seconds(self) -> float:
+        return self.supply.unsent / (self.link().rate or _UNKNOWN_RATE)
+
+    def _unheard_seconds(self, now: float) -> float:
+        return now - min(self._progress_at if self.supply.unconfirmed else now, self.link().oldest_sent_at)
 
     @property
     def _useful_rate(self) -> float:
@@ -88,17 +105,13 @@ class Feed:
             self.supply.add(each if isinstance(each, bytes) else each.to_bytes(), now)
         self.wake(None, now)
 
-    def on_report(self, report: Request, now: float) -> None:
+    def on_report(self, report: Request, random_loss: float, now: float) -> None:
         if before := self._report:
             received, lost = max(0, report.received - before.received), max(0, report.lost - before.lost)
-            if packets := received + lost:
-                self._loss_packets = min(self._loss_packets + packets, max(_LOSS_MEMORY_PACKETS, packets))
-                self.loss = min(self.loss + (lost - packets * self.loss) / self._loss_packets, 0.7)
+            if received or lost:
                 self._progress_at = now
                 self.on_losses(received, lost, now)
-        else:
-            self.loss, self._loss_packets = min(max(0, report.loss_hint - 1) / 100, 0.7), _LOSS_MEMORY_PACKETS / 10
-        self._report = report
+        self._report, self.loss = report, min(random_loss, _MOST_LOSS)
 
     def is_stale(self, now: float) -> bool:
         """Whether what it holds is too old to be worth delivering."""

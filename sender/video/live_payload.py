@@ -84,7 +84,6 @@ class Live(Payload):
 
 class _FeedSupply(Supply):
     is_endless = True
-    resends_on_silence = False  # video must never fill a queue that has only slowed
     _feed: Feed
 
     @property
@@ -120,10 +119,11 @@ class LiveSupply(_FeedSupply, StreamSupply):
         self.on_report(self._report, self._settled, self._loss, now)
 
     def on_report(self, report: Request, settled: int, loss: LossEstimate, now: float) -> None:
-        self._feed.on_report(report, now)
+        self._feed.on_report(report, loss.rate, now)
         # Losses come in runs, so they are less predictable than their count over many packets would say.
         self._settled, rate = settled, max(self._feed.loss, 1e-4)
         super().on_report(report, settled, LossEstimate(rate, 1 / _BURSTINESS / math.sqrt(rate) + 4), now)
+        self.bytes_wanted = math.inf
         confirmed = self._wanted[0][0] if self._wanted else len(self._held)
         self._held.forget_before(confirmed // self._block_bytes * self._block_bytes - BLOCK_SYMBOLS * self._width)
 
@@ -147,7 +147,7 @@ class DatagramSupply(_FeedSupply):
 
     def __init__(self, live: Live, datagram_bytes: int, report: Request, loss: LossEstimate, now: float) -> None:
         self._feed, self.packet_bytes, self._transfer = live.feed, datagram_bytes, report.transfer
-        self._feed.on_report(report, now)
+        self._feed.on_report(report, loss.rate, now)
         self._queue: deque[bytes] = deque()
         self._sent_until = self._settled = report.start
 
@@ -163,7 +163,7 @@ class DatagramSupply(_FeedSupply):
         self._queue.append(record)
 
     def on_report(self, report: Request, settled: int, loss: LossEstimate, now: float) -> None:
-        self._feed.on_report(report, now)
+        self._feed.on_report(report, loss.rate, now)
         self._settled = settled
 
     def take(self, turn: Turn) -> bytes | None:

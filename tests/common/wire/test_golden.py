@@ -35,9 +35,11 @@ from stillwire.common.wire.messages import (
     Want,
     parse_message,
     parse_notice,
+    ping,
 )
 from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import sort_packets
+from stillwire.common.wire.path_note import PathNote
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 from stillwire.common.wire.stream import PartialStream, stream_id
 from stillwire.receiver.storage.output_folder import Label, OutputFolder, Quality, read_mark
@@ -109,6 +111,12 @@ MESSAGES |= {
     ),
     "original request 2": Request(b"transfer", 1, b"", Query(Want.PICTURE, "a", Spec(original=True)).to_bytes()),
 }
+WIRE |= {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v2-path.json").read_text()).items()}
+MESSAGES |= {
+    "noted request": MESSAGES["request 2"]._replace(note=PathNote(12.5, 0.25, 30_000, 250_000)),
+    "ping": ping(b"transfer", b"twelve bytes", 1200),
+    "overflowed": Status(b"transfer", 0, Code.OVERFLOWED, value=9),
+}
 
 
 def whole(data):
@@ -178,6 +186,8 @@ def test_a_stored_route():
     data = (GOLDEN / "route-v1.json").read_bytes()
     assert parse_route(data, 1_800_000_100) == Remembered(b"twelve bytes", 1.5, 1200.0, 0.1, 100, False)
     assert parse_route(data, 1_800_100_000) is None
+    later = parse_route((GOLDEN / "route-v1-limits.json").read_bytes(), 1_800_000_100)
+    assert later == Remembered(b"twelve bytes", 1.5, 1200.0, 0.1, 100, False, 30_000, 250_000, 512, 1_800_000_000)
 
 
 @pytest.mark.parametrize("name", ["compact-v2.swp", "parity-v1.swp", "ax25-v1.kiss", "log-v1.hex"])

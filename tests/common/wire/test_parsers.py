@@ -16,6 +16,7 @@ from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec
 from stillwire.common.wire.frame import Kind, frame
 from stillwire.common.wire.messages import Data, Query, Request, Status, Want, parse_message
+from stillwire.common.wire.path_note import PathNote
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 
 SEEDS = parser_targets.seeds()
@@ -23,6 +24,9 @@ EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 2), st.binary(max_siz
 NUMBERS = st.integers(0, 2**32 - 1)
 IDS, TOKENS = st.binary(min_size=8, max_size=8), st.binary(max_size=12)
 SMALL, RISING = st.integers(0, 2**31 - 1), st.lists(NUMBERS, max_size=8, unique=True).map(sorted)
+SECONDS = st.sampled_from((0, 0.25, 7))
+REQUEST_FIELDS = IDS, NUMBERS, TOKENS, st.binary(), *[NUMBERS] * 8, *[SECONDS] * 3
+NOTES = st.builds(PathNote, SECONDS, SECONDS, NUMBERS, NUMBERS)
 ACKNOWLEDGEMENTS = st.builds(
     lambda settled, edges, sizes: Acknowledgement(
         settled, 2**32, tuple(zip(edges[::2], edges[1::2], strict=False)), tuple(sizes)
@@ -52,16 +56,8 @@ def test_the_seeds_reach_through_each_parser(target):
 
 @given(
     st.one_of(
-        st.builds(
-            Request,
-            IDS,
-            NUMBERS,
-            TOKENS,
-            st.binary(),
-            *[NUMBERS] * 8,
-            *[st.sampled_from((0, 0.25, 7))] * 3,
-            st.none() | ACKNOWLEDGEMENTS,
-        ),
+        st.builds(Request, *REQUEST_FIELDS, st.none(), st.none()),
+        st.builds(Request, *REQUEST_FIELDS, ACKNOWLEDGEMENTS, st.none() | NOTES),
         st.builds(
             Piece,
             IDS,

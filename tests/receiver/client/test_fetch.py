@@ -133,15 +133,15 @@ async def test_a_single_shot_returns_what_came(sender):
     assert above_flat(photo(), result.image) > 4
 
 
-@pytest.mark.parametrize("size", [128, 8972])
-async def test_packet_size_bounds_every_datagram(folder, tmp_path, size):
+@pytest.mark.parametrize(("size", "bpp"), [(128, 2), (8972, 10)])
+async def test_packet_size_bounds_every_datagram(folder, tmp_path, size, bpp):
     create_key_file(key := tmp_path / "key")
     photo().save(folder / (name := "n" * 200 + ".png"))
     sizes = []
     async with stillwire.Sender(folder, port=0, key_file=key) as sender, Relay(sender.port, Channel(0)) as relay:
         relay.drop = lambda datagram, upward: sizes.append(len(datagram))
-        assert (await fetch(relay, name, packet_size=size, key_file=key, bpp=2)).complete
-        assert (await fetch(relay, name, packet_size=size, key_file=key, repair=False, bpp=2)).complete
+        assert (await fetch(relay, name, packet_size=size, key_file=key, bpp=bpp)).complete
+        assert (await fetch(relay, name, packet_size=size, key_file=key, repair=False, bpp=bpp)).complete
         with pytest.raises(stillwire.NotFoundError):
             await fetch(relay, name[1:], packet_size=size, key_file=key)
     assert 0.8 * size < max(sizes) <= size

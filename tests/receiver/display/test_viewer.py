@@ -1,6 +1,7 @@
 """The page, in a real browser."""
 
 import asyncio
+import math
 import os
 import re
 import shutil
@@ -19,6 +20,7 @@ from stillwire.simulation.relay import Relay
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 HEADLESS = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")}
 pytestmark = pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium on the PATH")
+PATIENT = "--lossless", "--view", "--timeout=120"
 expect.set_options(timeout=40_000)
 
 
@@ -39,20 +41,34 @@ async def viewer_of(process):
     return re.search(r"viewer at (\S+)", process.messages)[1]
 
 
+class Gate:
+    """Lets only so many bytes down, so that a slow browser cannot miss a stage of the picture."""
+
+    def __init__(self, relay, allowed):
+        self.allowed, relay.drop = allowed, self._is_shut
+
+    def _is_shut(self, datagram, upward):
+        if not upward and self.allowed > 0:
+            self.allowed -= len(datagram)
+            return False
+        return not upward
+
+
 async def test_a_fetch_sharpens_on_the_page_which_outlives_the_command(page, sender, folder, spawn, tmp_path):
     name = "<img src=x onerror=alert(1)>.png"
     photo().save(folder / name)
-    async with Relay(sender.port, Channel(0.25), 0.05, bit_rate=150e3) as relay:
-        process = spawn(
-            "get", f"127.0.0.1:{relay.port}/{name}", "--lossless", "--view", "-o", tmp_path / "a.png", env=HEADLESS
-        )
+    async with Relay(sender.port, Channel(0.25), 0.05, bit_rate=1e6) as relay:
+        gate = Gate(relay, 6000)
+        process = spawn("get", f"127.0.0.1:{relay.port}/{name}", *PATIENT, "-o", tmp_path / "a.png", env=HEADLESS)
         url = await viewer_of(process)
         with pytest.raises(urllib.error.HTTPError, match="404"):
             urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url.rsplit("/", 2)[0] + "/state")
         await page.goto(url)
         await expect(page.locator("#picture")).to_be_visible()
         await expect(page.locator("#status")).to_have_text("Receiving")
-        early = await page.get_attribute("#picture", "src")
+        early, gate.allowed = await page.get_attribute("#picture", "src"), 30_000
+        await expect(page.locator("#picture")).not_to_have_attribute("src", early)
+        gate.allowed = math.inf
         await expect(page.locator("#status")).to_have_text("Complete, exact")
         assert await process.ended() == 0
     final = await page.get_attribute("#picture", "src")
@@ -94,6 +110,7 @@ async def drag_a_box(page):
 
 
 async def fits_a_phone(page):
+    """At once, before any script has answered the new size."""
     await page.set_viewport_size({"width": 375, "height": 667})
     return await page.evaluate("document.documentElement.scrollWidth") <= 375
 
@@ -111,11 +128,13 @@ async def test_a_dragged_box_is_fetched_and_laid_over_the_picture(page, served, 
 async def test_a_mirror_is_a_gallery_that_sharpens(page, sender, folder, spawn, tmp_path):
     for name in ("<b>x.png", "long" * 30 + ".png"):
         photo().rotate(len(name)).save(folder / name)
-    async with Relay(sender.port, Channel(0), 0.05, bit_rate=400e3) as relay:
-        process = spawn("get", f"127.0.0.1:{relay.port}/", "--lossless", "--view", "-o", tmp_path / "out", env=HEADLESS)
+    async with Relay(sender.port, Channel(0), 0.05, bit_rate=2e6) as relay:
+        gate = Gate(relay, 60_000)
+        process = spawn("get", f"127.0.0.1:{relay.port}/", *PATIENT, "-o", tmp_path / "out", env=HEADLESS)
         await page.goto(await viewer_of(process))
+        await expect(page.locator(".tile.partial img[src]")).to_have_count(3)
         await expect(page.locator(".tile.partial img").last).to_be_visible()
-        early = await page.locator(".tile img").last.get_attribute("src")
+        early, gate.allowed = await page.locator(".tile img").last.get_attribute("src"), math.inf
         await expect(page.locator("#status")).to_have_text("3 of 3 complete")
         await expect(page.locator(".tile img").last).not_to_have_attribute("src", early)
         assert await fits_a_phone(page) and await page.locator(".tile b").count() == 0

@@ -179,12 +179,12 @@ def idle_follower():
     return world, world.fetch(want=Want.NEWEST, unless=world.source.in_order.picture_id)
 
 
-def test_an_idle_follower_sends_one_small_datagram_every_five_seconds_and_gets_a_new_picture_unasked():
+def test_an_idle_follower_sends_one_small_datagram_every_25_seconds_and_gets_a_new_picture_unasked():
     world, download = idle_follower()
     world.at(62, lambda: world.source.show(1))
     assert world.run(until=61) == float("inf")
     later = [datagram for datagram in world.requests if parse_message(datagram).idle > 1]
-    assert len(later) == 11 and max(map(len, later)) < 80
+    assert len(later) == 2 and max(map(len, later)) < 80
     assert world.run() < 62.2 and world.source.matches(download)
 
 

@@ -62,14 +62,19 @@ def test_the_first_round_trip_brings_the_start_of_the_stream():
     assert start == 0 and end > 1200
 
 
-@pytest.mark.parametrize(("pacing", "interval"), [("adaptive", 0.01), ("fixed", 0.02)])
-def test_a_first_contact_starts_with_evenly_spaced_bursts_of_sixteen(pacing, interval):
-    world = World(size=300_000, rtt=0.3, bit_rate=1e9, pacing=pacing)
+def test_fixed_pacing_is_evenly_spaced_bursts_of_sixteen():
+    world = World(size=300_000, rtt=0.3, bit_rate=1e9, pacing="fixed")
     completed(world)
     times = [when for when in data_times(world) if 0.4 < when < 0.7]
     bursts = sorted(set(times))[1:6]
     assert [times.count(when) for when in bursts] == [16] * 5
-    assert bursts[-1] - bursts[0] == pytest.approx(4 * interval, abs=0.003)
+    assert bursts[-1] - bursts[0] == pytest.approx(4 * 0.02, abs=0.003)
+
+
+def test_a_first_contact_sends_only_a_first_window_until_reports_show_delivery():
+    world = World(size=300_000, rtt=0.3, bit_rate=1e9)
+    completed(world)
+    assert sum(len(datagram) for when, datagram in world.sent if 0.4 < when < 0.75) < 21 * 1200
 
 
 def test_a_late_timer_never_makes_a_burst_longer_than_sixteen():

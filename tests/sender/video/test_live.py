@@ -4,6 +4,7 @@ import random
 from statistics import mean
 
 import pytest
+from random_links import FAMILIES, draw_link
 from virtual_link import World
 
 from stillwire.common.spec import Spec
@@ -13,6 +14,7 @@ from stillwire.receiver.video.live_assembly import LiveAssembly
 from stillwire.receiver.video.playout import Playout
 from stillwire.sender.video.feed import Feed
 from stillwire.sender.video.live_payload import Live
+from stillwire.simulation.capacity import Even
 
 INTERVAL = 0.2
 
@@ -57,7 +59,7 @@ class Studio:
         during = [each for each in self.shown if start <= each[0] < end]
         moments = [start + step * 0.05 for step in range(round((end - start) / 0.05))]
         ages = [moment - max((taken for at, taken, _ in self.shown if at <= moment), default=0) for moment in moments]
-        share = 8 * sum(len(frame.data) for *_, frame in during) / (end - start) / self.world.down.bit_rate
+        share = 8 * sum(len(frame.data) for *_, frame in during) / (end - start) / self.world.down.capacity.bit_rate
         return len(during) / (end - start), mean(ages), share
 
     def no_frame_lacks_its_reference(self):
@@ -78,7 +80,7 @@ def test_it_keeps_up_and_stays_fresh(loss, least_share):
 @pytest.mark.parametrize("bit_rate", [9600, 32_000])
 def test_when_the_link_slows_frames_are_dropped_and_no_delay_builds_up(bit_rate):
     studio = Studio(queue=200)
-    studio.world.at(10, lambda: setattr(studio.world.down, "bit_rate", bit_rate))
+    studio.world.at(10, lambda: studio.world.down.use(Even(bit_rate)))
     studio.world.run(100)
     rate, age, share = studio.figures(40, 100)
     assert age < 0.7 + 2 / rate and share > 0.4 and studio.no_frame_lacks_its_reference()
@@ -116,3 +118,17 @@ def test_a_camera_that_pauses_costs_little_and_is_shown_when_it_resumes():
         min(at for at, taken, _ in studio.shown if taken >= 39.9) < 41
         and sum(frame.is_key for frame in studio.coded) == 1
     )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_uneven_link_shows_nearly_as_many_frames_and_wastes_little(family):
+    rng = random.Random(family)
+    for _ in range(3):
+        link = draw_link(rng, family, 100_000, stalls=0)
+        rate = 8 * (link.down.before(20) - link.down.before(5)) / 15
+        uneven, even = (Studio(link=each, queue=25) for each in (link, link._replace(down=Even(rate), up=Even(rate))))
+        for studio in (uneven, even):
+            studio.world.run(20)
+        useful = [sum(len(frame.data) for *_, frame in each.shown) / each.world.down.offered for each in (uneven, even)]
+        assert uneven.figures(5, 20)[0] >= 0.9 * even.figures(5, 20)[0] and useful[0] > 0.85 * useful[1], link
+        assert uneven.no_frame_lacks_its_reference()
