@@ -1,7 +1,6 @@
 """Time, quality and bytes against kernel TCP, kcptun and QUIC, over the same emulated links. Needs root."""
 
 import argparse
-import logging
 from pathlib import Path
 
 import race_fast
@@ -16,10 +15,9 @@ def main():
     parser.add_argument("--links", type=int, nargs="+", help="only these, by number")
     parser.add_argument("--seeds", type=int, default=10, help="on each slow link with loss")
     parser.add_argument("--fetches", type=int, default=60, help="on each fast link")
-    parser.add_argument("--previous", metavar="PYTHON", help="one with an earlier release installed, to race that too")
+    parser.add_argument("--previous", metavar="PYTHON", help="one with release 1.0 installed, to race that too")
     parser.add_argument("--plot", type=Path, help="of the fast links")
     args = parser.parse_args()
-    logging.disable()  # aioquic reports each connection that is cut off
     if args.kind == "slow":
         race_slow.race(args.picture, args.seeds, args.links or range(len(race_slow.LINKS)))
     else:

@@ -2,9 +2,12 @@
 
 import asyncio
 import json
+import logging
+import multiprocessing
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -21,7 +24,13 @@ from stillwire.common.system.runtime import run
 
 SIZE, BIT_RATE, CUT_OFF = 48 * 1024, 20e6, 60.0
 LINKS = {(0.04, 0.0): (1, 1), (0.15, 0.05): (1.7, 2.5), (0.3, 0.2): (4, 6), (0.6, 0.35): (6, 12)}
-HYBRID_SHARES = (0.25, 0.5, 0.75)
+HYBRIDS = {f"hybrid {share:.0%}": share for share in (0.25, 0.5, 0.75)}
+PEERS = {
+    "TCP Cubic": partial(race_peers.fetch_tcp, "cubic"),
+    "TCP BBR": partial(race_peers.fetch_tcp, "bbr"),
+    "QUIC": race_peers.fetch_quic,
+}
+SHORT_RTT, SETTLING_SECONDS = 0.1, 4  # for the other entrants to have started up
 SPACING = 0.4  # seconds between starts: fetches overlap only while stalled, and barely load the link
 FIRST, RETURN, PREVIOUS = "first contact", "return visit", "Stillwire 1.0"
 
@@ -63,42 +72,51 @@ def of_previous(contest, link, python, count):
         return [Run(*each) for each in json.loads(subprocess.check_output([*command, str(count), options]))]
 
 
-def race_on(contest, rtt, loss, fetches, stream_file, previous):
+def race_on(picture, rtt, loss, fetches, previous, name):
+    """One entrant, on a link of its own."""
+    logging.disable()  # aioquic reports each connection that is cut off
+    contest = Contest(picture, SIZE, CUT_OFF)
     ours = partial(contest.ours, restore=False)
-    hybrids = {f"hybrid {x:.0%}": partial(ours, mode="hybrid", tcp_share=x, fresh=True) for x in HYBRID_SHARES}
-    overlapping = {
-        **hybrids,
-        "TCP Cubic": partial(contest.peer, partial(race_peers.fetch_tcp, "cubic")),
-        "TCP BBR": partial(contest.peer, partial(race_peers.fetch_tcp, "bbr")),
-        "QUIC": partial(contest.peer, race_peers.fetch_quic),
-    }
-    results = {}
+    hybrids = {each: partial(ours, mode="hybrid", tcp_share=share, fresh=True) for each, share in HYBRIDS.items()}
+    overlapping = hybrids | {each: partial(contest.peer, fetch) for each, fetch in PEERS.items()}
     with (
+        tempfile.NamedTemporaryFile() as stream_file,
         emulated_link(BIT_RATE, rtt, loss) as link,
         daemon(contest.path.parent, listen=f"{SERVER}:7420", prefix=link.server.prefix),
-        race_peers.server(link, stream_file),
     ):
+        Path(stream_file.name).write_bytes(contest.stream)
         entrants = {
             FIRST: partial(in_turn, partial(ours, fresh=True)),
             RETURN: partial(in_turn, ours),
-            **({PREVIOUS: partial(of_previous, contest, link, previous)} if previous else {}),
+            PREVIOUS: partial(of_previous, contest, link, previous),
             "kcptun": partial(of_kcptun, contest, link),
-            **{name: lambda count, fetch=fetch: run(staggered(fetch, count)) for name, fetch in overlapping.items()},
+            **{each: lambda count, fetch=fetch: run(staggered(fetch, count)) for each, fetch in overlapping.items()},
         }
-        with link.server.entered():  # fill the cache without crossing the link
-            for fetch in (ours, *hybrids.values()):
-                run(fetch())
-        for name, fetch_all in entrants.items():
-            link.reset(0)
+        with race_peers.server(link, stream_file.name):
+            with link.server.entered():  # fill the cache without crossing the link
+                run(hybrids.get(name, ours)())
+            time.sleep(SETTLING_SECONDS)
             with link.client.entered():
-                runs = fetch_all(fetches)
+                if name == RETURN:
+                    run(ours(fresh=True))
+                link.reset(0)
+                runs = entrants[name](fetches)
             time.sleep(rtt)
             counts = link.counts()
-            spent = (counts["udp offered"] + counts["tcp offered"]) / fetches * (1 - loss) / SIZE
-            firsts = [next((t for t, _ in r.steps if contest.quality_at(r, t) > contest.blank), CUT_OFF) for r in runs]
-            early = np.mean([contest.quality_at(r, 2 * rtt) for r in runs])
-            times = np.percentile([r.seconds for r in runs], [50, 95])
-            results[name] = Score(*map(float, (*times, np.median(firsts), early, spent)), runs)
+    spent = (counts["udp offered"] + counts["tcp offered"]) / fetches * (1 - loss) / SIZE
+    firsts = [next((t for t, _ in r.steps if contest.quality_at(r, t) > contest.blank), CUT_OFF) for r in runs]
+    early = np.mean([contest.quality_at(r, 2 * rtt) for r in runs])
+    times = np.percentile([r.seconds for r in runs], [50, 95])
+    return Score(*map(float, (*times, np.median(firsts), early, spent)), runs)
+
+
+def race_all(picture, rtt, loss, fetches, previous):
+    """On a short round trip, those that fetch back to back keep a processor busy, and so run alone."""
+    busy, light = [FIRST, RETURN, *[PREVIOUS] * bool(previous), "kcptun"], [*HYBRIDS, *PEERS]
+    results = {}
+    for group in [*([each] for each in busy), light] if rtt < SHORT_RTT else [busy, light]:
+        with ProcessPoolExecutor(len(group), multiprocessing.get_context("spawn")) as pool:
+            results |= zip(group, pool.map(partial(race_on, picture, rtt, loss, fetches, previous), group), strict=True)
     return results
 
 
@@ -142,13 +160,11 @@ def check(label, cell, rtt, loss):
 def race(picture, fetches, chosen, previous, plot):
     contest, results = Contest(picture, SIZE, CUT_OFF), {}
     print(f"One decode takes {best_time(partial(contest.decode, len(contest.stream))):.3f} s.")
-    with tempfile.NamedTemporaryFile() as stream_file:
-        Path(stream_file.name).write_bytes(contest.stream)
-        for rtt, loss in (link for number, link in enumerate(LINKS) if number in chosen):
-            cell = results[rtt, loss] = race_on(contest, rtt, loss, fetches, stream_file.name, previous)
-            label = f"{1000 * rtt:.0f} ms, {loss:.0%}"
-            columns = ("median s", "95th percentile s", "first picture s", "dB after two round trips", "bytes")
-            table(label, ("", *columns), [(name, *(f"{v:.3f}" for v in score[:-1])) for name, score in cell.items()])
-            check(label, cell, rtt, loss)
+    for rtt, loss in (link for number, link in enumerate(LINKS) if number in chosen):
+        cell = results[rtt, loss] = race_all(picture, rtt, loss, fetches, previous)
+        label = f"{1000 * rtt:.0f} ms, {loss:.0%}"
+        columns = ("median s", "95th percentile s", "first picture s", "dB after two round trips", "bytes")
+        table(label, ("", *columns), [(name, *(f"{v:.3f}" for v in score[:-1])) for name, score in cell.items()])
+        check(label, cell, rtt, loss)
     if plot:
         draw(contest, results, plot)

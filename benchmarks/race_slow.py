@@ -54,7 +54,7 @@ QUEUES = (5, 20)
 OURS, TCPS = ("first contact", "return visit", "--rate"), ("cubic", "bbr")
 CUT_OFF = 3  # times the least
 LOSSLESS_RUNS = 1  # a link with no loss gives the same run each time
-OUR_LANES = 4  # at once: each decodes its previews, and must not wait for a processor
+OUR_LANES = 8  # at once: each decodes its previews, and must not wait for a processor
 
 
 class Score(NamedTuple):

@@ -27,7 +27,7 @@ from stillwire.common.wire.key_file import create_key_file
 from stillwire.simulation import uneven_links as families
 from stillwire.simulation.capacity import read_capacity
 
-SIZE, LANES, DEEP_QUEUE_SECONDS, CUT_OFF = 100_000, 20, 3, 240
+SIZE, LANES, DEEP_QUEUE_SECONDS, CUT_OFF = 100_000, 28, 3, 240
 TCPS, VISITS = ("cubic", "bbr"), ("first contact", "return visit")
 RTT_OF_TRACES, EARLIER_SECONDS = 0.12, 31.7
 METRICS = "127.0.0.1:9420"

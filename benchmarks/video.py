@@ -131,12 +131,12 @@ def main():
     parser.add_argument("clip", type=Path, help="40 s or more, from a fixed camera")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--at-once", type=int, default=3)
+    parser.add_argument("--alone", action="store_true", help="without the rivals")
     args = parser.parse_args()
+    kinds = ("video",) if args.alone else ("video", *RIVALS)
     with tempfile.TemporaryDirectory() as work, ProcessPoolExecutor(args.at_once) as pool:
         save_clip(args.clip, path := f"{work}/clip.npy")
-        results = {
-            (loss, kind): contest(pool, kind, path, loss, args.seeds) for loss in LOSSES for kind in ("video", *RIVALS)
-        }
+        results = {(loss, kind): contest(pool, kind, path, loss, args.seeds) for loss in LOSSES for kind in kinds}
         outages = {loss: [pool.submit(recovery, path, loss, seed) for seed in range(args.seeds)] for loss in LOSSES}
         recoveries = {loss: [each.result() for each in runs] for loss, runs in outages.items()}
         clip = np.load(path, mmap_mode="r")
@@ -145,12 +145,12 @@ def main():
     table("On screen", header, [(f"{loss:.0%}", kind, *got, best) for (loss, kind), (got, best) in results.items()])
     print(f"The source itself, shown 0.2 s after it was taken, scores {perfect.live_db:.2f} dB live.\n")
     for loss in LOSSES:
-        ours, stills, tcp, srt = (results[loss, kind][0] for kind in ("video", *RIVALS))
+        ours, *rivals = (results[loss, kind][0] for kind in kinds)
         target(f"{loss:.0%}: frames a second", ours.frame_rate, ">=", 4.5)
         target(f"{loss:.0%}: mean age", ours.age, "<", DELAY_BUDGET)
         target(f"{loss:.0%}: longest recovery from an outage", max(recoveries[loss]), "<=", 2)
-        for field, label in (("delayed_db", "at a fixed delay"), ("live_db", "live")):
-            lead = [getattr(ours, field) - getattr(rival, field) for rival in (stills, tcp, srt)]
+        for field, label in (("delayed_db", "at a fixed delay"), ("live_db", "live")) if rivals else ():
+            lead = [getattr(ours, field) - getattr(rival, field) for rival in rivals]
             target(f"{loss:.0%}: dB above stills, {label}", lead[0], ">=", 4)
             if loss:
                 target(f"{loss:.0%}: dB above the better of TCP and SRT, {label}", min(lead[1:]), ">", 0)

@@ -30,7 +30,7 @@ log = logging.getLogger("stillwire.receiver")
 
 OnMessage = Callable[[object, bool], None]  # a message, and whether it added to the picture
 
-_MOST_IN_DOUBT = 3
+_MOST_IN_DOUBT = 2
 
 
 @dataclass(eq=False)

@@ -102,5 +102,7 @@ class ReportTimer:
         if not spacing or self._route.spacing.is_rough:
             return min(_SILENT_PACKETS * spacing or math.inf, self._route.rtt / 4)
         if not (self._lossy and self._route.spacing.is_even) and len(self._intervals) == self._intervals.maxlen:
-            spacing = max(spacing, sorted(self._intervals)[-3])  # the sender may be slower than the link
+            # The sender may be slower than the link. But after a loss, it may also have been waiting for this timer.
+            longest = self._route.rtt / 2 if self._lossy else math.inf
+            spacing = max(spacing, min(sorted(self._intervals)[-3], longest))
         return max(_SILENT_PACKETS * spacing, _SILENT_RTTS * self._route.rtt)

@@ -12,7 +12,7 @@ from ...common.spec import DEFAULT_PACKET_SIZE, MIN_PACKET_SIZE
 _STEPS = (DEFAULT_PACKET_SIZE, 512, 256, MIN_PACKET_SIZE)
 RAISE_SECONDS = 600.0  # the RFC's PMTU_RAISE_TIMER
 _FULL_SHARE, _SMALL_PICTURES = 0.9, 6
-_UNCONFIRMED_MARKERS, _UNCONFIRMED_LOSSES, _SURE_ROUNDS = 4, 6, 4
+_UNCONFIRMED_MARKERS, _UNCONFIRMED_LOSSES = 4, 5
 _CONFIRMED_ROUNDS, _CONFIRMED_LOSSES = 6, 16
 
 
@@ -57,9 +57,9 @@ class SizeLimit:
         return self._markers >= _UNCONFIRMED_MARKERS and self._lost >= _UNCONFIRMED_LOSSES
 
     def step_down(self, failed: int) -> None:
-        """A short outage could explain the losses of only a round or two, so then a probe follows at once."""
+        """Bad luck could explain only a few losses, so then a probe follows at once."""
         if smaller := _next_smaller(failed):
-            self.size, self.tried_at = self.fitting(smaller), 0.0 if 0 < self._rounds < _SURE_ROUNDS else time.time()
+            self.size, self.tried_at = self.fitting(smaller), 0.0 if 0 < self._lost < _CONFIRMED_LOSSES else time.time()
         self._forget_losses()
 
     def take_probe(self, asked: int) -> int:

@@ -104,6 +104,8 @@ class Flow(ABC):
             packets.append(self.flight.popleft())
         if not packets:
             return
+        if settled > given_up and settled > request.reached:  # a marker behind them has arrived
+            self.acked_sent_at = packets[-1].sent_at
         self.expiries = 0 if request.received != previous.received else self.expiries + (not self.flight)
         # A hole that may still fill is not yet lost, and one that fills late is lost no more.
         received = request.reached - request.lost

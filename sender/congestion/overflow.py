@@ -72,6 +72,8 @@ class Overflow:
         self._round.add(losses)
         if not losses.is_crowded:
             self._since_trial.add(losses)
+        if losses.in_flight <= losses.least and not self.is_policed and not self._has_crept():
+            return Verdict()  # too few were in flight to fill any queue
         if losses.lost and (
             (is_unlikely := self._is_unlikely(losses)) or (not losses.is_crowded and self._has_crept())
         ):

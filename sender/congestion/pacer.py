@@ -27,8 +27,11 @@ Gauge = Callable[[], LinkState]
 class Pacer(Protocol[F]):
     """Decides when the flows to one client may send."""
 
-    flows: int
     timer: float | None  # the core's note of when it will next call `messages`
+
+    @property
+    def flows(self) -> int:
+        """Those that have joined and not withdrawn."""
 
     def join(self, flow: F) -> None:
         """`withdraw` follows."""

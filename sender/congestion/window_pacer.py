@@ -8,7 +8,7 @@ from typing import Generic
 
 from ...common.links.udp import BURST_PACKETS, header_bytes
 from ...common.system.datagrams import SocketAddress
-from ...common.wire.overlap import BULK_REPORT_PACKETS
+from ...common.wire.overlap import BULK_REPORT_PACKETS, MOST_AT_ONCE
 from ..settings import Settings
 from . import markers
 from .controller import CongestionController, InFlight, Settled
@@ -22,6 +22,7 @@ _PIECE_HEADER_BYTES = 40  # with what a frame's last, short packet wastes
 _LEAST_BURST = 2  # the spacing of a pair gives the client its ceiling
 _LONGEST_PAIRED_SECONDS = 2.0  # for a held packet: beyond it, the pause after a pair would look like an outage
 _VIDEO_GAIN = 2.0  # frames take only a share of what they are offered
+_UNREPORTED_RTTS = 2
 _SILENCE_SECONDS, _SILENCE_RTTS, _SILENCE_PACKETS = 1.0, 3, 16
 
 
@@ -43,7 +44,7 @@ class WindowPacing:
 class WindowPacer(Generic[F]):
     def __init__(self, settings: Settings, packet_bytes: int, rtt: float, now: float) -> None:
         self.controller = CongestionController(packet_bytes, rtt, now)
-        self.flows = 0
+        self._joined: set[F] = set()
         self.timer: float | None = None
         self._fixed, self._most_rate = settings.pacing == "fixed", (settings.rate or math.inf) / 8
         self._turns: deque[F] = deque()
@@ -53,8 +54,12 @@ class WindowPacer(Generic[F]):
         self._run_started_at, self._run_packets = -math.inf, 0  # of packets that left back to back
         self._backlog_until = self._overtaken_at = -math.inf
 
+    @property
+    def flows(self) -> int:
+        return len(self._joined)
+
     def join(self, flow: F) -> None:
-        self.flows += 1
+        self._joined.add(flow)
         self.controller.bytes_in_flight += flow.bytes_in_flight
 
     def offer(self, flow: F, now: float) -> None:
@@ -86,6 +91,10 @@ class WindowPacer(Generic[F]):
             self._overtaken_at = max(self._overtaken_at, flow.acked_sent_at)
             if size := sum(other.release_before(flow.acked_sent_at) for other in self._bulk):
                 self.controller.on_passed(size, now)
+        elif 1 < self.flows <= MOST_AT_ONCE and self.controller.bytes_in_flight > self._most_in_flight:
+            # So would those whose reports are being lost.
+            passed = min(flow.acked_sent_at, now - _UNREPORTED_RTTS * self.controller.path.smoothed_rtt)
+            self.controller.bytes_in_flight -= sum(other.release_before(passed) for other in self._joined)
 
     def on_silence(self, flow: F) -> None:
         """A client that vanished must not keep the window from others at its address."""
@@ -93,7 +102,7 @@ class WindowPacer(Generic[F]):
             self.controller.bytes_in_flight -= flow.release_before(math.inf)
 
     def withdraw(self, flow: F) -> None:
-        self.flows -= 1
+        self._joined.remove(flow)
         self.controller.bytes_in_flight -= flow.bytes_in_flight
         self._bulk.discard(flow)
         if flow in self._queued:

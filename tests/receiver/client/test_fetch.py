@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from samples import above_flat, photo, same
+from virtual_time import in_virtual_time
 
 import stillwire
 from stillwire.common.links.address import Endpoint
@@ -69,10 +70,14 @@ async def test_the_main_job(sender):
 
 
 @pytest.mark.parametrize("loss", [0.2, 0.5])
-async def test_loss_reordering_duplicates_and_damage_give_the_same_picture(sender, loss):
-    right = await fetch(sender, packet_size=300)
-    async with Relay(sender.port, Channel(loss, 2), 0.01, jitter=0.01, duplicates=0.1) as relay:
-        results = await asyncio.gather(*(fetch(relay, packet_size=300) for _ in range(8)))
+@in_virtual_time
+async def test_loss_reordering_duplicates_and_damage_give_the_same_picture(folder, loss):
+    async with (
+        stillwire.Sender(folder, port=0) as sender,
+        Relay(sender.port, Channel(loss, 2), 0.01, jitter=0.01, duplicates=0.1) as relay,
+    ):
+        right = await fetch(sender, packet_size=300)
+        results = await asyncio.gather(*(fetch(relay, packet_size=300, timeout=120) for _ in range(8)))
     assert all(result.complete and same(result.image, right.image) for result in results)
 
 

@@ -197,3 +197,26 @@ async def test_a_waiting_follower_steps_up_again(key):
         sender.publish("cam", photo().rotate(180))
         await seconds_until(lambda: len(results) == 2)
     assert [result.stats.packet_size for result in results] == [512, 1200]
+
+
+@pytest.mark.parametrize("command", ["put", "follow"])
+@in_virtual_time
+async def test_a_radio_that_nobody_answers_is_used_ever_less(folder, command):
+    async def tnc(reader, writer):
+        while data := await reader.read(1000):
+            on_air.extend(data)
+        writer.close()
+
+    async def follow():
+        async for _ in stillwire.follow(f"{radio}/cam"):
+            pytest.fail("nothing was sent")
+
+    on_air = bytearray()
+    async with await asyncio.start_server(tnc, "127.0.0.1", 0) as server:
+        radio = f"kiss:127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        async with running(stillwire.put(folder, radio, watch=True, size=1000) if command == "put" else follow()):
+            await really_until(lambda: on_air)
+            await asyncio.sleep(600)
+            on_air.clear()
+            await asyncio.sleep(3600)
+    assert 1000 < len(on_air) < 8000

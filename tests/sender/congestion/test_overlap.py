@@ -1,10 +1,14 @@
 """Many pictures over one link, in virtual time."""
 
+from statistics import median
+
 import pytest
 from virtual_link import World
 
+from stillwire.common.spec import Spec
 from stillwire.common.wire.overlap import PREVIEW_BYTES, has_room
 from stillwire.receiver.transfer.assembly import Assembly
+from stillwire.receiver.transfer.route import Route
 
 COUNT, SIZE = 50, 10_000
 
@@ -40,3 +44,14 @@ def test_overlapping_transfers_keep_the_link_busy_and_waste_little(bit_rate, rtt
     least_bytes = COUNT * SIZE / (1 - loss)
     assert world.down.offered < 1.12 * least_bytes and world.up.offered < 0.15 * least_bytes
     assert previews < 0.3 * whole and whole < 1.15 * 8 * least_bytes / bit_rate + 50 * loss * rtt + 5 * rtt
+
+
+def test_lost_reports_do_not_stall_the_other_clients_at_an_address():
+    seconds = []
+    for seed in range(15):
+        world = World(6000, 0.01, 0.5, 2, jitter=0.01, seed=seed, spec=Spec(packet_size=300))
+        for _ in range(8):
+            world.route = Route()
+            world.fetch()
+        seconds.append(world.run(200))
+    assert median(seconds) < 5
