@@ -261,6 +261,9 @@ class SenderCore:
                 self._reply(request, peer, Code.SENT, outcome.picture_id, outcome.shot)
             elif stalled and transfer.supply.is_idle:
                 self._reply(request, peer, Code.WAITING)
+            elif stalled and not (transfer.next_sequence or transfer.is_bulk):
+                # It waits behind others at its address, and would take silence for blocked UDP.
+                self._reply(request, peer, Code.SENDING, outcome.picture_id)
             elif pacer.owes_marker(transfer, now) and (marker := transfer.marker(now)):
                 self.send(marker, peer)
 

@@ -310,3 +310,13 @@ def test_a_sender_that_never_completes_is_given_up_on(in_order):
     assert "never add up" in str(download.error)
     assert download.packets_received < 2000
     assert world.run() == math.inf
+
+
+def test_a_client_that_waits_for_its_turn_is_answered_meanwhile():
+    world = World(size=5000, rtt=0.02, rate=64_000)
+    completed(world)
+    first_heard, began = {}, world.now
+    world.on_arrival = lambda download: first_heard.setdefault(download.id, world.now - began)
+    downloads = [world.fetch() for _ in range(20)]
+    assert world.run() - began > 10 and all(world.source.matches(download) for download in downloads)
+    assert max(first_heard.values()) < 1
