@@ -158,14 +158,14 @@ class World:
         self.sent.append((self.now, datagram))
         self._carry(datagram, False, lambda: peer.address == self.address and self.to_client(datagram))
 
-    def to_client(self, datagram):
+    def to_client(self, datagram, arrived_at=None):
         try:
             message = parse_message(self._opener.open(datagram))
         except FormatError:
             return
         download = self.downloads.get(message.transfer[:4])
         if download and not download.finished:
-            download.receive(message, len(datagram), self.now, self.now)
+            download.receive(message, len(datagram), arrived_at or self.now, self.now)
             self.on_arrival(download)
             if download.finished:
                 self.finished_at[download.id] = self.now

@@ -48,6 +48,7 @@ class CongestionController:
         self.path, self.queue, self._overflow = PathModel(rtt, now), QueueGauge(), Overflow()
         self.ceiling = 0.0  # bytes a second, or 0 if there is none
         self.bytes_in_flight = self.rounds = 0
+        self.crowd = 0  # transfers beyond what one client runs. Each may sit on a few packets before it reports.
         self._window = self._arrived = 0.0
         self._hinted_window = self._hinted_rate = 0.0
         self._round_began_at, self._was_window_limited = now, False
@@ -159,9 +160,8 @@ class CongestionController:
         if self.rounds > 1 or self.queue.is_standing:
             gain = WINDOW_GAIN if self.queue.has_shown else UNQUEUED_WINDOW_GAIN
             gain = QUEUED_WINDOW_GAIN if self.queue.is_standing else gain
-            grown = min(
-                grown, gain * self.path.pipe + SPARE_PACKETS * self.packet_bytes, MAX_WINDOW_PACKETS * self.packet_bytes
-            )
+            spare = SPARE_PACKETS * self.packet_bytes * (1 if self.queue.is_standing else 1 + self.crowd)
+            grown = min(grown, gain * self.path.pipe + spare, MAX_WINDOW_PACKETS * self.packet_bytes)
         if self.rounds == 1:
             grown = max(grown, self._window)
         if self.rounds:

@@ -66,6 +66,7 @@ class WindowPacer(Generic[F]):
         """After each of its reports, and when its picture is ready."""
         controller, report, packet_bytes = self.controller, flow.latest, flow.packet_bytes
         controller.packet_bytes = max(controller.packet_bytes, packet_bytes)
+        controller.crowd = max(0, self.flows - MOST_AT_ONCE)
         if report.gap or report.received:
             controller.ceiling = packet_bytes / report.gap if report.gap else 0.0
         if report.note:

@@ -6,6 +6,7 @@ import pytest
 from virtual_link import World
 
 from stillwire.common.spec import Spec
+from stillwire.common.wire.messages import parse_message
 from stillwire.common.wire.overlap import PREVIEW_BYTES, has_room
 from stillwire.receiver.transfer.assembly import Assembly
 from stillwire.receiver.transfer.route import Route
@@ -55,3 +56,19 @@ def test_lost_reports_do_not_stall_the_other_clients_at_an_address():
             world.fetch()
         seconds.append(world.run(200))
     assert median(seconds) < 5
+
+
+def test_a_busy_client_with_many_transfers_gets_a_window_for_each():
+    """It comes to each socket five times a second, and says so in its reports."""
+    world, turns = World(20_000, 0.001, bit_rate=1e9, queue=10_000), {}
+    deliver = world.to_client
+
+    def read_in_turn(datagram):
+        arrived_at, turn = world.now, turns[parse_message(datagram).transfer[:4]]
+        world.at(arrived_at + (turn - arrived_at) % 0.2, lambda: deliver(datagram, arrived_at))
+
+    world.to_client = read_in_turn
+    for number in range(100):
+        world.route = Route()
+        turns[world.fetch().id[:4]] = 0.002 * (37 * number % 100)
+    assert world.run(20) < 4 and len(world.finished_at) == 100
