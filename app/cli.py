@@ -1,5 +1,6 @@
 """The command line. Next to nothing is imported until Ctrl-C is in hand, and then only the command that is run."""
 
+import gc
 import os
 import signal
 import sys
@@ -62,10 +63,18 @@ def main(arguments: list[str] | None = None) -> int:
     guarded = arguments is None and usual is signal.default_int_handler
     if guarded:
         signal.signal(signal.SIGINT, _end_at_once)
+        gc.disable()  # modules are no garbage: searching them, now and at exit, is a seventh of a short command's time
+
+    def on_loaded() -> None:
+        if guarded:
+            signal.signal(signal.SIGINT, usual)
+            gc.freeze()
+            gc.enable()
+
     from stillwire.commands.running import run_command
 
-    return run_command(
-        build_parser,
-        sys.argv[1:] if arguments is None else arguments,
-        lambda: guarded and signal.signal(signal.SIGINT, usual),
-    )
+    try:
+        return run_command(build_parser, sys.argv[1:] if arguments is None else arguments, on_loaded)
+    finally:
+        if guarded:
+            gc.enable()

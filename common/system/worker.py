@@ -5,6 +5,7 @@ multiprocessing is no help to a library: it imports the user's main script again
 """
 
 import asyncio
+import gc
 import os
 import pickle
 import signal
@@ -37,7 +38,7 @@ class Worker:
     """
 
     def __init__(self, preload: str, niceness: int = 0) -> None:
-        self._boot = f"import {preload}, {__name__}; {__name__}.serve({niceness})"
+        self._boot = f"import gc; gc.disable(); import {preload}, {__name__}; {__name__}.serve({niceness})"
         self._process: subprocess.Popen[bytes] | None = None
         self._ready: subprocess.Popen[bytes] | None = None
         self._can_start = True
@@ -106,6 +107,8 @@ def _reap(process: "subprocess.Popen[bytes]") -> None:
 
 def serve(niceness: int) -> None:
     """The child's side."""
+    gc.freeze()  # the collector was off for the imports, and need never search them
+    gc.enable()
     lower_priority(niceness)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a draining parent still needs it
     end_with_parent()
