@@ -47,8 +47,9 @@ def png(width, height, depth, colour_type, rows, **chunks):
     )
 
 
+@cache
 def swapped_profile():
-    """sRGB with its red and blue primaries exchanged."""
+    """sRGB with its red and blue primaries exchanged. Made once, since a profile holds the second of its making."""
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     return profile.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
 

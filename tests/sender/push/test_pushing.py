@@ -122,13 +122,19 @@ async def test_a_watching_camera_outlasts_kills_of_both_sides(backlog, inbox, sp
 
 
 @pytest.mark.parametrize("command", ["put", "send"])
-def test_newest_first_and_skipping_what_is_there(backlog, inbox, spawn, free_port, command):
-    address = f"127.0.0.1:{free_port()}"
+async def test_newest_first_and_skipping_what_is_there(backlog, inbox, spawn, free_port, command):
+    address = f"127.0.0.1:{(port := free_port())}"
     spawn("serve", "--inbox", inbox, "--listen", address).wait_for("serving")
-    pushing = spawn(command, backlog, "--to", address, "--rate=1Mbit", "--newest-first", "--size=800")
+    async with Relay(port, Channel(0)) as relay:
+        sent = tap(relay) if command == "put" else None
+        flags = "--rate=1Mbit", "--newest-first", "--size=800"
+        pushing = spawn(command, backlog, "--to", f"127.0.0.1:{relay.port}", *flags)
+        assert await pushing.ended() == 0
     names = [line.partition(":")[0] for line in pushing.stdout]
-    assert pushing.wait() == 0 and "photo.png" in names[-3:]
-    assert names[0] in ("day2/4.png", "day2/3.png")  # two are coded at once
+    assert sorted(names) == files_in(backlog)
+    if command == "put":  # the inbox saves several at once, and may confirm them in any order
+        names = list(dict.fromkeys(each.name for each in sent if isinstance(each, Offer)))
+    assert names[0] in ("day2/4.png", "day2/3.png") and "photo.png" in names[-3:]  # two are coded at once
     pushing = spawn(command, backlog, "--to", address, "--rate=1Mbit", "--watch", "--skip-existing")
     for number in range(200):
         photo((9, 9)).save(backlog / f"new{number}.png")
