@@ -12,6 +12,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...common.wire.segments import packets_per_report
 from .loss_estimate import LossEstimate
 from .overflow import Losses, Overflow, Verdict
 from .path_model import Departure, PathModel
@@ -57,6 +58,7 @@ class CongestionController:
     @property
     def window(self) -> float:
         window = min(self._window if self.rounds > 1 else max(self._window, self._initial_window), self._overflow.bound)
+        window = min(window, self._most_useful)
         if self._standing_rounds >= DRAIN_ROUNDS:
             window = min(window, DRAIN_GAIN * self.path.pipe)
         return max(window, MIN_WINDOW_PACKETS * self.packet_bytes)
@@ -139,6 +141,15 @@ class CongestionController:
     def _initial_window(self) -> float:
         """With no spacing to lower it, the link may be the slowest of all."""
         return (INITIAL_WINDOW_PACKETS if self.ceiling else MIN_WINDOW_PACKETS) * self.packet_bytes
+
+    @property
+    def _most_useful(self) -> float:
+        """What keeps a link busy at the ceiling. More would only be wasted when it fades."""
+        if not self.ceiling:
+            return math.inf
+        unreported = packets_per_report(self.packet_bytes / self.ceiling) * (1 + self.crowd) * self.packet_bytes
+        on_the_way = max(self.ceiling * self.path.min_rtt, self.packet_bytes)
+        return UNQUEUED_WINDOW_GAIN * on_the_way + max(self.path.aggregation, unreported)
 
     def _judge(self, settled: Settled, arrived: float, now: float) -> Verdict:
         packets, queue, path = settled.packets, self.queue, self.path

@@ -204,3 +204,14 @@ def test_a_sender_held_far_below_the_link_keeps_its_own_pace(rate, bit_rate):
     assert world.run(1000) < 1.15 * 8 * 30_000 / rate
     times = [when for when, _ in world.sent]
     assert max(later - earlier for earlier, later in pairwise(times)) < 10
+
+
+@pytest.mark.parametrize(("bit_rate", "rtt"), [(2400, 2), (9600, 1.5), (32_000, 0.6), (64_000, 0.6)])
+@pytest.mark.parametrize("share", [0.1, 0.2, 0.33, 0.5])
+def test_a_fade_wastes_little_more_than_the_link_holds(bit_rate, rtt, share):
+    world, fades_at = World(49_152, rtt, bit_rate=bit_rate, queue=20), rtt + share * 8 * 49_152 / bit_rate
+    world.drop = lambda datagram, upward: world.now > fades_at
+    world.fetch()
+    world.run(fades_at + 60)
+    wasted = sum(len(datagram) for at, datagram in world.sent if at > fades_at - rtt / 2)
+    assert not world.finished_at and wasted <= 2 * bit_rate / 8 * rtt + 6 * 1200
