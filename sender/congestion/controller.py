@@ -23,6 +23,7 @@ WINDOW_GAIN, QUEUED_WINDOW_GAIN, UNQUEUED_WINDOW_GAIN, PACING_GAIN = 1.5, 1.25, 
 # Unchecked, a hint is good only for a small picture that it would finish. Each report without a queue lets in more.
 UNCHECKED_PICTURE_PACKETS, CHECKED_PACKETS, CHECKED_GROWTH = 56, 128, 4
 SPARE_PACKETS, OVERFLOW_GAIN = 4, 0.8
+HOST_DELAY_SECONDS = 0.05  # a busy end may take this long over a packet, however short the path
 DRAIN_ROUNDS, DRAIN_GAIN = 8, 0.75  # a queue that stands so long is emptied, to tell it from a longer path
 
 
@@ -148,7 +149,7 @@ class CongestionController:
         if not self.ceiling:
             return math.inf
         unreported = packets_per_report(self.packet_bytes / self.ceiling) * (1 + self.crowd) * self.packet_bytes
-        on_the_way = max(self.ceiling * self.path.min_rtt, self.packet_bytes)
+        on_the_way = max(self.ceiling * max(self.path.min_rtt, HOST_DELAY_SECONDS), self.packet_bytes)
         return UNQUEUED_WINDOW_GAIN * on_the_way + max(self.path.aggregation, unreported)
 
     def _judge(self, settled: Settled, arrived: float, now: float) -> Verdict:
