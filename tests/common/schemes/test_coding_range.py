@@ -1,9 +1,9 @@
+from types import SimpleNamespace
+
 import pytest
 from coding_range import check
-from PIL import Image
-from samples import photo
 
-import stillwire
+from stillwire.common.schemes.layered import _layer_ends
 
 ONCE_CRASHED = [1574, 2720, 2844]
 
@@ -18,9 +18,10 @@ def test_a_plan_with_no_level_is_no_crash(seed):
     assert check(seed) == "decoded"
 
 
-def test_a_level_narrower_than_the_headers_that_it_holds_is_no_crash():
-    for side in range(60, 330, 30):
-        image = Image.blend(photo((side * 4 // 3, side), "L"), Image.effect_noise((side * 4 // 3, side), 0), 0.1)
-        for size, packet_size in ((2000, 239), (None, 1200)):
-            packets = stillwire.encode(image, None, packet_size, size=size)
-            assert stillwire.decode(packets, restore=False).size == image.size
+@pytest.mark.parametrize("narrow", [1, 20, 60])
+def test_a_level_narrower_than_the_headers_that_it_holds_gets_no_layer(narrow):
+    layout = SimpleNamespace(precincts=range(18), block_count=100, raw_bytes=230_400)
+    levels = [SimpleNamespace(capacity=capacity) for capacity in (4000, narrow, 6000)]
+    ends = _layer_ends(levels, 0, layout)
+    assert ends == sorted(set(ends)) and ends[-1] == 9998 + narrow
+    assert len([end for end in ends if end <= 4000 + narrow]) == 1

@@ -32,10 +32,11 @@ class Metered(Relay):
     def __init__(self, port, rtt=0.6, **link):
         super().__init__(port, Channel(0), rtt, **link)
         self.total, self.limit, self.is_cut = 0, 1500, lambda upward: False
-        self.drop = self._count
+        self.drop, self.too_large = self._count, 0
 
     def _count(self, datagram, upward):
         self.total += len(datagram) + IPV6_HEADERS
+        self.too_large += len(datagram) > self.limit
         return self.is_cut(upward) or len(datagram) > self.limit
 
     async def spent_in(self, seconds):
@@ -175,11 +176,12 @@ async def test_a_limit_is_remembered_and_later_raised(folder, options):
 
     async with stillwire.Sender(folder, port=0) as sender, Metered(sender.port) as link:
         link.limit = 548
-        (first, finding), (second, knowing) = await fetch(), await fetch()
-        assert first == second == 512 and knowing < finding - 1000
+        (first, finding), link.too_large = await fetch(), 0
+        second, knowing = await fetch()
+        assert first == second == 512 and knowing < finding - 1000 and not link.too_large
         await asyncio.sleep(RAISE_SECONDS)
         size, probing = await fetch()
-        assert size == 512 and knowing + 1200 < probing < knowing + 2500
+        assert size == 512 and link.too_large == 1 and probing < knowing + 2500
         link.limit = 1500
         await asyncio.sleep(RAISE_SECONDS)
         await fetch()

@@ -150,6 +150,8 @@ async def test_a_replica_behind_nginx_is_killed_mid_transfer(folder, spawn, free
     create_key_file(key := tmp_path / "key")
     front, replicas = free_port(), {}
     configuration = (ROOT / "deploy/nginx.conf").read_text().replace("listen 7420", f"listen 127.0.0.1:{front}")
+    # Otherwise a slow run outlasts it, and one of the last datagrams is spent on trying the dead replica again.
+    configuration = configuration.replace("fail_timeout=5s", "fail_timeout=600s")
     for shipped in (7421, 7422):
         port, metrics_port = free_port(), free_port()
         configuration = configuration.replace(f":{shipped}", f":{port}")
