@@ -14,7 +14,7 @@ from PIL import Image
 
 from stillwire._sender import Sender
 from stillwire.common import units
-from stillwire.common.errors import StillwireError, UsageError, warn_of
+from stillwire.common.errors import UsageError, warn_of
 from stillwire.common.framing.packet_file import packets_among
 from stillwire.common.links.address import parse_address, parse_target
 from stillwire.common.pictures import image_in
@@ -34,6 +34,7 @@ from stillwire.receiver.client.options import Options
 from stillwire.receiver.client.result import Result, Stats
 from stillwire.receiver.video.live import LiveVideo
 from stillwire.sender.sources.folder import Frame
+from stillwire.sender.sources.outcomes import Fate, Outcome
 
 __all__ = ["Result", "Sender", "Stats", "decode", "encode", "fetch", "fetch_sync", "follow", "put"]
 
@@ -180,16 +181,21 @@ async def put(
         pushed = Path(source)
     else:
         pushed = Frame(filename or "picture", held_copy(source, bgr))
-    upload, failures = new_upload([pushed], parse_address(to), **options), list[StillwireError]()
+    upload = new_upload([pushed], parse_address(to), False, **options)
 
-    def on_failure(name: str, error: StillwireError) -> None:
-        log.warning("%s: %s", name, error)
-        failures[:] = failures or [error]
+    def on_outcome(outcome: Outcome) -> None:
+        if outcome.error and outcome.fate != Fate.WAITING:
+            log.warning("%s: %s", outcome.name, outcome.error)
+        for note in outcome.notes if outcome.fate != Fate.PREVIEW else ():
+            log.info("%s: %s", outcome.name, note)
 
-    upload.on_failure, upload.on_message = on_failure, log.warning
-    await upload.run(skip_existing)
-    if failures:
-        raise failures[0]
+    upload.tally.on_outcome, upload.on_message = on_outcome, log.warning
+    try:
+        await upload.run(skip_existing)
+    finally:
+        missing = await upload.conclude()
+    for error in filter(None, (outcome.error for outcome in missing)):
+        raise error
 
 
 def _observer(on_update: OnUpdate | None) -> Observer:

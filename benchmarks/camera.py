@@ -23,7 +23,7 @@ import stillwire
 from stillwire.common.protection.channel import Channel
 from stillwire.common.system.runtime import run
 from stillwire.common.wire.key_file import create_key_file
-from stillwire.receiver.storage.output_folder import read_mark
+from stillwire.receiver.storage.marks import read_mark
 from stillwire.simulation.relay import Relay
 
 SIZE, BIT_RATE, RTT, LOSS = 10_000, 64_000, 0.6, 0.1
@@ -43,7 +43,7 @@ def fill(folder, kodak, count):
 def counts(folder):
     """How many pictures can be seen, and how many are complete."""
     marks = list(filter(None, map(read_mark, folder.rglob("*.png"))))
-    return len(marks), sum(mark.quality.complete for mark in marks)
+    return len(marks), sum(mark.grade.complete for mark in marks)
 
 
 async def push(work, kodak, count):

@@ -24,6 +24,10 @@ class DamagedImageError(ImageError):
     """A file is not a whole picture: it is broken, or not yet fully written."""
 
 
+class UnreadableError(ImageError):
+    """The system will not give a file's bytes."""
+
+
 class UnsupportedImageError(ImageError):
     """A file is a picture, but of a kind that cannot be read. A reader gives just the kind."""
 

@@ -2,7 +2,7 @@
 
 import argparse
 import asyncio
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -36,7 +36,8 @@ async def mirror_folder(
             await stack.enter_async_context(Client(address, replace(options, deadline=None), True)),
             asyncio.Event(),
         )
-        mirror = Mirror(client, OutputFolder(folder), cut)
+        mirror = Mirror(client, stack.enter_context(closing(OutputFolder(folder))), cut)
+        seen, complete = set[Mirrored](), set[Mirrored]()
 
         def show(picture: Mirrored) -> None:
             status = (
@@ -51,19 +52,18 @@ async def mirror_folder(
             if gallery:
                 zoomer = partial(fetch_region, args, client, picture.entry.name, picture.path) if picture.path else None
                 gallery.show(picture, picture.local_name, picture.path, status, None if options.spec.region else zoomer)
-            seen, complete = (
-                sum(bool(getattr(each, name)) for each in mirror.pictures) for name in ("path", "complete")
-            )
-            live_line(f"{len(mirror.pictures)} pictures: {seen} can be seen, {complete} complete")
+            seen.update([picture] if picture.path else [])
+            complete.update([picture] if picture.complete else [])
+            live_line(f"{len(mirror.pictures)} pictures: {len(seen)} can be seen, {len(complete)} complete")
 
         def on_finished(picture: Mirrored) -> None:
             show(picture)
             if picture.error:
                 report_failure(args, picture.entry.name, picture.error, True)
-            elif (result := picture.result) and (kept := picture.kept):
-                outdone = result.complete and not kept.improved
+            elif (result := picture.result) and (kept := picture.kept) and picture.path and not picture.was_there:
+                outdone = result.complete and not picture.improved
                 notes = ["a copy at least as good is there already, and was kept"] if outdone else kept.notes
-                report_result(args, result, Saved(kept.path, notes, result.lossless and not notes))
+                report_result(args, result, Saved(picture.path, notes, result.lossless and not notes))
 
         mirror.on_saved, mirror.on_finished = show, on_finished
         cutting = asyncio.create_task(until(stop, asyncio.sleep(options.deadline or _FOR_EVER)))
@@ -72,7 +72,7 @@ async def mirror_folder(
         await until(cut, mirror.plan(target))
         if cut.is_set():
             raise NothingToShowError("nothing to show yet: it stopped before the list of pictures had come")
-        for picture in mirror.pictures if gallery else ():
+        for picture in mirror.pictures:
             show(picture)
         await mirror.run()
         status = _conclude(mirror)
@@ -84,7 +84,7 @@ async def mirror_folder(
 def _conclude(mirror: Mirror) -> int:
     pictures, left = mirror.pictures, [each for each in mirror.pictures if not each.complete and not each.error]
     unchanged, partial_count = (
-        sum(each.complete and not each.kept for each in pictures),
+        sum(each.was_there for each in pictures),
         sum(bool(each.path) for each in left),
     )
     live_line("")

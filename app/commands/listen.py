@@ -1,7 +1,7 @@
 import argparse
 import asyncio
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from functools import partial
 from pathlib import Path
 
@@ -92,7 +92,8 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
             stack.enter_context(recorder(args.record)),
             await open_page(stack, Viewer()) if args.view else None,
         )
-        listener = Listener(OutputFolder(args.output), key, not args.no_restore, viewer, PacketStore(args.output, key))
+        output = stack.enter_context(closing(OutputFolder(args.output)))
+        listener = Listener(output, key, not args.no_restore, viewer, PacketStore(args.output, key))
         listener.on_packet, listener.on_saved, listener.on_finished = record, on_saved, on_finished
         handlers = Handlers(lambda arrival: listener.receive(arrival.datagram, time.monotonic()), on_notice=say)
         address = await stack.enter_async_context(hearing(args.address, args.interface, handlers))

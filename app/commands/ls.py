@@ -1,6 +1,5 @@
 import argparse
 import time
-from dataclasses import asdict
 
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import (
@@ -49,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     width = len(str(max((entry.size_bytes for entry in entries), default=0)))
     for entry in entries:
         if args.json:
-            report_json(asdict(entry))
+            report_json({"name": entry.name, "size_bytes": entry.size_bytes, "modified": entry.modified})
         elif args.long:
             modified = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(min(entry.modified, _LATEST_TIME)))
             print(f"{entry.size_bytes:{width}}  {modified}  {printable(entry.name)}")

@@ -13,7 +13,7 @@ from stillwire.common.framing.packet_file import looks_like_packets
 from stillwire.common.framing.swp import frame_packet
 from stillwire.common.pictures import image_out
 from stillwire.common.pictures.picture import Rendered
-from stillwire.common.system.files import check_writable, make_folder, write_errors
+from stillwire.common.system.files import allowed_in, check_writable, make_folder, write_errors
 from stillwire.common.system.terminals import is_own_terminal, raw_mode
 
 
@@ -41,7 +41,7 @@ class Destination:
         """`beside`: a further picture for a named file gets a numbered name next to it."""
         if self.is_standard:
             return self._write_out(rendered)
-        path = self.path / image_out.file_name(name, rendered) if self.is_folder else self.path
+        path = self.path / allowed_in(self.path, image_out.file_name(name, rendered)) if self.is_folder else self.path
         return image_out.save(rendered, path, replace=not self.is_folder and not beside)
 
     def _write_out(self, rendered: Rendered) -> image_out.Saved:

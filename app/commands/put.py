@@ -8,6 +8,7 @@ from stillwire.commands.coding_options import (
     add_picture_options,
 )
 from stillwire.commands.inputs import backlog_sources
+from stillwire.commands.outcome_report import OutcomeReport
 from stillwire.commands.radio_options import add_radio_options
 from stillwire.commands.terminal import (
     COMPLETE,
@@ -15,17 +16,16 @@ from stillwire.commands.terminal import (
     add_key_option,
     add_rate_option,
     add_timeout_option,
-    report,
-    report_json,
+    live_line,
     say,
     typed,
     warn,
 )
-from stillwire.common.errors import StillwireError, printable
+from stillwire.common.errors import StillwireError
 from stillwire.common.links.address import parse_address
 from stillwire.common.system import runtime
 from stillwire.pushing import KEYWORDS, new_upload
-from stillwire.sender.push.upload import Pushed
+from stillwire.sender.sources.outcomes import Fate, Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--name", metavar="CAMERA", help="its folder in the inbox (default: this host's name)")
     add_backlog_options(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object for each preview and picture stored")
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object for each file, and each preview stored"
+    )
     add_rate_option(parser)
     add_timeout_option(parser)
     add_metadata_option(parser)
@@ -50,29 +52,26 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _put(args: argparse.Namespace) -> int:
-    stop, failures = runtime.stop_event(), 0
+    stop, printer, has_failed = runtime.stop_event(), OutcomeReport(args.json, args.watch), False
+    given = {name: getattr(args, name) for name in (*KEYWORDS, "name", "watch", "newest_first", "keep_metadata")}
+    upload = new_upload(backlog_sources(args.paths), args.to, True, **given)
 
-    def on_pushed(pushed: Pushed) -> None:
-        for note in pushed.notes if pushed.complete else ():
-            say(f"{pushed.name}: {note}")
-        if args.json:
-            report_json(pushed._asdict())
-        else:
-            report(f"{printable(pushed.name)}: {'stored' if pushed.complete else 'preview stored'}")
+    def on_outcome(outcome: Outcome) -> None:
+        printer.add(outcome, in_words=not (has_failed and outcome.fate == Fate.WAITING))
+        live_line(f"{printer.counts[Fate.STORED]} pictures stored, {upload.unfinished} to go")
 
-    def on_failure(name: str, error: StillwireError) -> None:
-        nonlocal failures
-        failures += 1
-        warn(f"{name}: {error}" if name not in str(error) else str(error))
-        if args.json:
-            report_json({"name": name, "complete": False, "error": str(error)})
-
-    given = {name: getattr(args, name) for name in KEYWORDS}
-    upload = new_upload(
-        backlog_sources(args.paths), args.to, args.name, args.watch, args.newest_first, args.keep_metadata, **given
-    )
-    upload.on_pushed, upload.on_failure, upload.on_message = on_pushed, on_failure, say
-    await runtime.until(stop, upload.run(args.skip_existing))
-    if upload.unfinished:
-        warn(f"stopped with {upload.unfinished} pictures not yet stored; the same command continues them")
-    return FAILED if failures or upload.unfinished else COMPLETE
+    upload.tally.on_outcome, upload.on_message = on_outcome, say
+    try:
+        await runtime.until(stop, upload.run(args.skip_existing))
+    except StillwireError:
+        has_failed = True  # and its one line says why all the rest wait
+        raise
+    finally:
+        missing = await upload.conclude()
+        printer.summarise()
+        live_line("")
+    if not upload.has_listed:
+        warn("stopped before all the files had been looked at; the same command continues")
+    elif waiting := sum(outcome.fate == Fate.WAITING for outcome in missing):
+        warn(f"stopped with {waiting} pictures not yet stored; the same command continues them")
+    return FAILED if missing or not upload.has_listed else COMPLETE

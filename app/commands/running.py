@@ -4,9 +4,10 @@ import logging
 import os
 import sys
 from collections.abc import Callable
+from typing import TextIO
 
 from stillwire.commands.terminal import FAILED, USAGE, Parser, Verbosity, say, warn
-from stillwire.common.errors import StillwireError, UsageError
+from stillwire.common.errors import StillwireError, UsageError, reason
 
 
 class _Messages(logging.Handler):
@@ -31,17 +32,37 @@ def run_command(
         Verbosity.quiet = args.quiet
         on_loaded()
         status: int = args.run(args)
-        sys.stdout.flush()
+        _flush_output()
     except StillwireError as error:
         warn(str(error))
         return USAGE if isinstance(error, UsageError) else FAILED
     except KeyboardInterrupt:
         warn("interrupted")
         return FAILED
-    except BrokenPipeError:  # as with `| head`; without this Python complains again at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # as with `| head`
+        _discard(sys.stdout)
         return FAILED
     except (OSError, MemoryError) as error:
         warn(str(error) or "out of memory")
         return FAILED
+    finally:
+        try:
+            sys.stderr.flush()
+        except OSError:
+            _discard(sys.stderr)
     return status
+
+
+def _flush_output() -> None:
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _discard(sys.stdout)
+        raise StillwireError(f"cannot write to standard output: {reason(error)}") from None
+
+
+def _discard(stream: TextIO) -> None:
+    """Otherwise Python complains again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

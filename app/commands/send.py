@@ -9,6 +9,7 @@ from stillwire.commands.coding_options import (
     coding_keywords,
 )
 from stillwire.commands.inputs import backlog_sources
+from stillwire.commands.outcome_report import OutcomeReport
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
 from stillwire.commands.terminal import COMPLETE, FAILED, add_key_option, report, say, typed, warn
 from stillwire.common import units
@@ -88,9 +89,11 @@ async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) 
     backlog = Backlog(backlog_sources(args.paths), args.watch, args.newest_first)
     broadcast = Broadcast(backlog, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.repeat)
     broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
-    broadcast.on_message, broadcast.on_failure = say, warn
+    left_out = OutcomeReport(is_watching=args.watch)
+    broadcast.on_message, broadcast.on_left_out = say, left_out.add
     async with aclosing(transmitter):
         await runtime.until(stop, broadcast.run(args.skip_existing), args.duration)
+    left_out.summarise()
     if transmitter.is_down:
         warn("stopped while the link was down, so what was held has not been sent")
     return FAILED if broadcast.failures or transmitter.is_down else COMPLETE

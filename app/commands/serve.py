@@ -18,7 +18,6 @@ from stillwire.common.system.process import raise_open_file_limit
 from stillwire.common.wire.key_file import read_key
 from stillwire.receiver.display.gallery import MOST_TILES, Gallery
 from stillwire.receiver.inbox.inbox import Inbox
-from stillwire.receiver.storage.output_folder import OutputFolder
 from stillwire.sender.daemon.metrics import serve_metrics
 from stillwire.sender.daemon.supervisor import Leader, Supervised
 from stillwire.sender.settings import Settings, switch
@@ -164,11 +163,13 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
 async def _show_inbox(inbox: Inbox, stack: AsyncExitStack) -> None:
     gallery = Gallery(f"Inbox: {inbox.path}", newest_first=True)
 
-    def show(fingerprint: str, path: Path, complete: bool) -> None:
-        gallery.show(fingerprint, path.relative_to(inbox.path).as_posix(), path, "complete" if complete else "partial")
+    def show(picture: str, path: Path, complete: bool) -> None:
+        name = path.relative_to(inbox.path)
+        gallery.show((name.parts[0], picture), name.as_posix(), path, "complete" if complete else "partial")
 
-    for held in await asyncio.to_thread(OutputFolder(inbox.path).latest, MOST_TILES // 10):
-        show(held.label.fingerprint, held.path, bool(held.quality.complete))
+    for copy in await asyncio.to_thread(inbox.store.latest, MOST_TILES // 10):
+        if copy.path:
+            show(copy.picture, copy.path, copy.grade.complete)
     inbox.on_saved = show
     await open_page(stack, gallery)
 

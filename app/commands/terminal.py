@@ -51,7 +51,7 @@ def say(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    with _unless_hung_up():
+    with _unless_unwritable():
         live_line("")
         print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)
 
@@ -65,18 +65,18 @@ def live_line(text: str) -> None:
 
 
 def report(text: str) -> None:
-    with _unless_hung_up():
+    with _unless_unwritable():
         live_line("")
         print("\n".join(map(printable, text.split("\n"))), flush=True)
 
 
 @contextmanager
-def _unless_hung_up() -> Iterator[None]:
-    """A terminal that has gone must not stop pictures from being saved."""
+def _unless_unwritable() -> Iterator[None]:
+    """A terminal that has gone, or a log whose disk is full, must not stop the pictures."""
     try:
         yield
     except OSError as error:
-        if error.errno != errno.EIO:
+        if error.errno not in (errno.EIO, errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
 
 

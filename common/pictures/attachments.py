@@ -9,7 +9,6 @@ from PIL import Image
 
 from ..errors import FormatError
 from ..spec import MAX_CODED_BYTES
-from .image_formats import SIGNATURE_BYTES, looks_like_picture
 from .picture import Attached, Change, Rendered, inflate
 from .readers.decoded import low_bit_counts
 
@@ -45,8 +44,6 @@ def with_attachment(rendered: Rendered, data: bytes | memoryview) -> Rendered:
     form, packed = data[0], bytes(data[1:])
     if descriptor.attachment.kind == Attached.ORIGINAL:
         original = packed if form == _STORED else inflate(packed, MAX_CODED_BYTES)
-        if not looks_like_picture(original[:SIGNATURE_BYTES], unsupported_too=True):
-            raise FormatError("what came as the original is not a picture")
         return replace(rendered, original=original, descriptor=replace(descriptor, changes=0), noise_level=None)
     if descriptor.attachment.kind != Attached.LOW_BITS:
         return rendered

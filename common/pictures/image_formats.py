@@ -1,4 +1,4 @@
-"""Which files are pictures, going by their content, and how deep their samples are."""
+"""Which files are pictures or clips, going by their content, and how deep their samples are."""
 
 import re
 import struct
@@ -37,6 +37,23 @@ _UNSUPPORTED = {
     rb"FFF\0": "FLIR radiometric data",
     rb"XISF0100": "XISF",
     rb"ZISRAWFILE": "Zeiss CZI",
+}
+_PICTURE_SUFFIX = re.compile(
+    r"\.(jpe?g|jpe|mpo|png|tiff?|webp|avif|hei[cf]|bmp|gif|p[nbgpf]m|fits?|fts|jp2|j2k|jxl"
+    r"|dng|cr[23w]|nef|nrw|arw|raf|orf|rw2|pef|srw|x3f)$",
+    re.IGNORECASE,
+)
+# A closed list: some of FFmpeg's other formats are playlists, which open further files and addresses.
+_CONTAINERS = {
+    rb"RIFF....AVI ": "avi",
+    rb"....(ftyp(?!avi[fs]|hei|hev|m[is]f1|crx)|moov|mdat|wide)": "mov",
+    rb"\x1a\x45\xdf\xa3": "matroska",
+    rb"YUV4MPEG2": "yuv4mpegpipe",
+    rb"FLV\x01": "flv",
+    rb"OggS": "ogg",
+    rb"\0\0\x01\xba": "mpeg",
+    rb"\x47[\x40-\x5f].[\x10-\x3f]\0": "mpegts",
+    rb"\0\0\0\x01[\x27\x47\x67]": "h264",
 }
 
 
@@ -82,6 +99,20 @@ def looks_like_picture(start: bytes, unsupported_too: bool = False) -> bool:
         return start[15:18] == b"\0\0\0"
     checks = (Image.OPEN[name][1] for name in readable_formats())
     return is_heic(start) or any(check and check(start) for check in checks)
+
+
+def container_of(start: bytes) -> str | None:
+    found = next((name for pattern, name in _CONTAINERS.items() if re.match(pattern, start, re.DOTALL)), None)
+    return None if found is None or (found != "mov" and looks_like_picture(start)) else found
+
+
+def is_picture_or_clip(start: bytes) -> bool:
+    return looks_like_picture(start, unsupported_too=True) or bool(container_of(start))
+
+
+def is_named_as_picture(name: str) -> bool:
+    """Then a file that is none is damaged, rather than something else."""
+    return bool(_PICTURE_SUFFIX.search(name))
 
 
 def stored_depth(image: ImageFile.ImageFile, file: BinaryIO) -> int:

@@ -3,7 +3,6 @@
 import importlib
 import io
 import os
-import posixpath
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +18,15 @@ from ..spec import MAX_CODED_BYTES, MAX_PIXELS, MAX_SIDE, Spec
 from ..units import show_bytes
 from . import colour
 from .attachments import pack_low_bits, pack_original
-from .image_formats import SIGNATURE_BYTES, is_heic, looks_like_picture, readable_formats, reader_name, unsupported_name
+from .image_formats import (
+    SIGNATURE_BYTES,
+    container_of,
+    is_heic,
+    looks_like_picture,
+    readable_formats,
+    reader_name,
+    unsupported_name,
+)
 from .picture import Attached, Change, Descriptor, Picture, pixel_hash
 from .readers import pillow
 from .readers.decoded import Decoded, Wish
@@ -37,6 +44,7 @@ class Policy:
     max_pixels: int = MAX_PIXELS
     keep_metadata: bool = False
     allow_originals: bool = False
+    salvage: bool = False  # send what there is of a damaged file, and with --original any file at all
 
 
 DEFAULT_POLICY = Policy()
@@ -65,7 +73,8 @@ def load_file(file: BinaryIO, label: str, spec: Spec, policy: Policy, name: str 
     start = file.read(SIGNATURE_BYTES)
     if not start:
         raise DamagedImageError(f"{label} is empty")
-    if not looks_like_picture(start, unsupported_too=True):
+    is_carried = spec.original and (policy.salvage or container_of(start))
+    if not looks_like_picture(start, unsupported_too=True) and not is_carried:
         kind = DamagedImageError if len(start) < SIGNATURE_BYTES and not start.isascii() else ImageError
         raise kind(f"{label} is not an image ({_READABLE})")
     read = partial(_read_file, file, start)
@@ -101,11 +110,10 @@ def _with_original(
     try:
         picture = _guarded(read, label, spec, policy, name)
     except ImageError as error:
-        if isinstance(error, DamagedImageError):
+        file.seek(0)
+        if isinstance(error, DamagedImageError) and not (policy.salvage or container_of(file.read(SIGNATURE_BYTES))):
             raise
-        picture = Picture(
-            Image.new("L", (8, 8), 128), Descriptor(8, 8, "L", posixpath.basename(name), Change.NO_PREVIEW)
-        )
+        picture = Picture(Image.new("L", (8, 8), 128), Descriptor(8, 8, "L", name, Change.NO_PREVIEW))
     file.seek(0)
     return replace(picture, attached=Attached.ORIGINAL, attachment=pack_original(file.read()))
 
@@ -116,9 +124,8 @@ def _guarded(read: Callable[[Wish], Decoded], label: str, spec: Spec, policy: Po
 
     try:
         with ignoring_warnings():  # odd metadata, and Pillow's own size warning
-            picture = _prepare(
-                read(Wish(partial(_check_size, label, policy), least_size, spec.lossless, policy.keep_metadata)), spec
-            )
+            wishes = spec.lossless, policy.keep_metadata, policy.salvage
+            picture = _prepare(read(Wish(partial(_check_size, label, policy), least_size, *wishes)), spec)
     except UnsupportedImageError as error:
         raise UnsupportedImageError(f"{label} is unsupported: {error}") from None
     except (StillwireError, MemoryError):

@@ -77,18 +77,18 @@ def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:
     return Saved(path, notes, rendered.lossless and not notes)
 
 
-def file_bytes(rendered: Rendered, path: Path, text: dict[str, str] | None = None) -> tuple[bytes, list[str]]:
-    """The file's content, and notes on what its format dropped. `text` goes into a PNG's text chunks."""
+def file_bytes(rendered: Rendered, path: Path) -> tuple[bytes, list[str]]:
+    """The file's content, and notes on what its format dropped."""
     check_extension(path)
     suffix = path.suffix.lower()
-    data, notes = _shallow_file(rendered, path, suffix, text)
+    data, notes = _shallow_file(rendered, path, suffix)
     if rendered.samples is None:
         return data, notes
     shallow = data, [*notes, f"{suffix} cannot hold this 16-bit picture, so its lower bits were dropped"]
     return deep_file(rendered.samples, rendered.descriptor, suffix, data) or shallow
 
 
-def _shallow_file(rendered: Rendered, path: Path, suffix: str, text: dict[str, str] | None) -> tuple[bytes, list[str]]:
+def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, list[str]]:
     kind, image, notes = _FORMATS[suffix], rendered.image, []
     if "transparency" in image.info and kind.name != "PNG":
         notes.append(f"{suffix} cannot hold a transparent grey level, so it was dropped")
@@ -105,7 +105,7 @@ def _shallow_file(rendered: Rendered, path: Path, suffix: str, text: dict[str, s
         notes.append(f"{suffix} is a lossy format, so the file is not exact")
     options = dict(kind.options) | {key: image.info[key] for key in ("icc_profile", "exif") if key in image.info}
     if kind.name == "PNG":
-        options["pnginfo"] = _png_chunks(rendered, text or {})
+        options["pnginfo"] = _png_chunks(rendered)
     out = io.BytesIO()
     try:
         image.save(out, kind.name, **options)
@@ -131,12 +131,10 @@ def _in_mode_of(kind: _Format, image: Image.Image, suffix: str, notes: list[str]
     return image
 
 
-def _png_chunks(rendered: Rendered, text: dict[str, str]) -> PngImagePlugin.PngInfo:
+def _png_chunks(rendered: Rendered) -> PngImagePlugin.PngInfo:
     chunks = PngImagePlugin.PngInfo()
     gamma, chromaticity = rendered.descriptor.gamma, rendered.descriptor.chromaticity
     for kind, values in ((b"gAMA", (gamma,) if gamma else ()), (b"cHRM", chromaticity)):
         if values:
             chunks.add(kind, struct.pack(f">{len(values)}I", *(round(value * 100_000) for value in values)))
-    for key, value in text.items():
-        chunks.add_text(key, value)
     return chunks

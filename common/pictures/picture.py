@@ -37,6 +37,7 @@ class Change(enum.IntFlag):
     RESCALED = enum.auto()
     PREMULTIPLIED = enum.auto()
     NO_PREVIEW = enum.auto()
+    CUT = enum.auto()
 
 
 class Attached(enum.IntEnum):
@@ -68,6 +69,7 @@ _NOTES = {
     Change.RESCALED: "the original's values run to less than 255; they were scaled to it",
     Change.PREMULTIPLIED: "the original's colours were multiplied by alpha; they were divided by it",
     Change.NO_PREVIEW: "the original cannot be shown, so its preview is blank",
+    Change.CUT: "the original is cut short; this is the part that can be read",
 }
 
 
@@ -88,6 +90,7 @@ class Descriptor:
     depth: int = 0  # the bits that deep colour uses
     value_range: tuple[float, ...] = ()  # what the least and the greatest level stand for
     attachment: Attachment | None = None
+    origin: bytes = b""  # the start of a hash of the file that it was made from
 
     @property
     def notes(self) -> list[str]:
@@ -116,6 +119,7 @@ class Descriptor:
                 10: varint(self.depth) if self.depth else b"",
                 11: struct.pack(">2d", *self.value_range) if self.value_range else b"",
                 12: varint(*self.attachment[:3]) + self.attachment.digest if self.attachment else b"",
+                13: self.origin,
             }
         )
 
@@ -150,6 +154,7 @@ class Descriptor:
             depth=sum(numbers(10, 1)),
             value_range=struct.unpack(">2d", fields[11]) if len(fields.get(11, b"")) == 16 else (),
             attachment=Attachment._make([*numbers(12, 3), fields[12][-16:]]) if 12 in fields else None,
+            origin=fields.get(13, b"")[:16],
         )
 
     def annotate(self, image: Image.Image) -> None:

@@ -22,6 +22,7 @@ _RECORDED_WIDTH = 256  # short, since a symbol that is partly known cannot be re
 class CodedStream(NamedTuple):
     stream: bytes
     earlier_ends: list[int]  # where the stream of a smaller budget may end
+    pixel_bytes: int  # without its head and any attachment
 
 
 def code_in_order(picture: Picture, spec: Spec, earlier_sizes: Sequence[int] = ()) -> CodedStream:
@@ -29,7 +30,7 @@ def code_in_order(picture: Picture, spec: Spec, earlier_sizes: Sequence[int] = (
     head, body = sequential(picture, size, earlier_sizes if size else ())
     lead = replace(head, layers=MAX_LAYERS).to_bytes()  # "as many as there are", so that no budget shows in the head
     ends = EmbeddedStream(head.layout, head.layers, body).layer_ends[:-1] if earlier_sizes else []
-    return CodedStream(lead + body, [len(lead) + end for end in ends])
+    return CodedStream(lead + body, [len(lead) + end for end in ends], len(body) - len(picture.attachment))
 
 
 class Packetiser:

@@ -6,6 +6,7 @@ Delivered in order, it has no table.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -99,6 +100,14 @@ def read_partial(stream: PartialStream, admit: Callable[[Descriptor], None]) -> 
     except Truncated:
         return None
     return Reassembled(head, stream.data[lead:], _after(stream.known, lead), not stream.missing)
+
+
+def pixel_bytes(stream: PartialStream) -> int:
+    """How many of its bytes will be coded pixels. 0 until its head has come."""
+    with suppress(FormatError):
+        if read := read_partial(stream, lambda descriptor: None):
+            return attachment.start if (attachment := read.head.descriptor.attachment) else len(read.body)
+    return 0
 
 
 def _after(known: Spans, lead: int) -> Spans:

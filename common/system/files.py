@@ -1,5 +1,6 @@
 """Writing files whole or not at all."""
 
+import errno
 import itertools
 import os
 import re
@@ -61,7 +62,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         with _staged(target) as (file, temporary):
             yield file
             _close_durably(file)
-            with suppress(FileNotFoundError):
+            with suppress(OSError):  # FAT refuses all but the disk's owner
                 os.chmod(temporary, target.stat().st_mode & 0o777)
             os.replace(temporary, target)
 
@@ -87,10 +88,25 @@ def write_new(path: Path, data: bytes) -> Path:
 
 def allowed_name(name: str) -> str:
     """A file name without what this system forbids in one."""
-    if sys.platform != "win32":
+    return _plain_name(name) if sys.platform == "win32" else name
+
+
+def allowed_in(folder: Path, name: str) -> str:
+    """A file name without what that folder's disk forbids, as FAT does on any system."""
+    if (plain := _plain_name(name)) == name or os.path.lexists(folder / name):
         return name
+    trial = folder / f"{_temporary(folder).name}:?"
+    try:
+        trial.touch()
+        trial.unlink()
+    except OSError as error:
+        return plain if error.errno in (errno.EINVAL, errno.ENOENT, errno.EILSEQ, errno.EPERM) else name
+    return name
+
+
+def _plain_name(name: str) -> str:
     device = re.match(r"(?i)(con|prn|aux|nul|com\d|lpt\d) *(\.|$)", name)
-    return "_" * bool(device) + re.sub(r'[<>:"|?*]', "_", name)
+    return "_" * bool(device) + re.sub(r'[<>:"|?*]|[. ]$', "_", name)
 
 
 def _is_device(path: Path) -> bool:

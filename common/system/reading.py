@@ -8,8 +8,10 @@ import sys
 import time
 from typing import BinaryIO
 
+from .mounts import is_remote
+
 _SETTLE_SECONDS = 0.3
-_WRITER_PATIENCE_SECONDS = 10.0
+WRITER_PAUSE_SECONDS = 10.0  # the longest that a writer is expected to make
 
 
 class Writer(enum.Enum):
@@ -20,11 +22,8 @@ class Writer(enum.Enum):
     SILENT = enum.auto()  # it wrote lately, and the system does not say whether it has closed the file
 
 
-def writer_of(descriptor: int) -> Writer:
-    """Of a file that is open here for reading."""
-    age = abs(time.time() - os.fstat(descriptor).st_mtime)
-    if age > _WRITER_PATIENCE_SECONDS:
-        return Writer.DONE
+def writer_of(descriptor: int, folder: str) -> Writer:
+    """Of a file in that folder that is open here for reading."""
     if sys.platform == "linux":
         import fcntl
 
@@ -35,10 +34,12 @@ def writer_of(descriptor: int) -> Writer:
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
             return Writer.DONE
         except BlockingIOError:
-            return Writer.BUSY
+            if not is_remote(folder):  # NFS and SMB refuse whenever their server has not lent them the file
+                return Writer.BUSY
         except OSError:
             pass  # not our file, or a file system without leases
-    return Writer.BUSY if age < _SETTLE_SECONDS else Writer.SILENT
+    age = abs(time.time() - os.fstat(descriptor).st_mtime)
+    return Writer.BUSY if age < _SETTLE_SECONDS else Writer.SILENT if age < WRITER_PAUSE_SECONDS else Writer.DONE
 
 
 def change_time_ns(status: os.stat_result) -> int:

@@ -9,21 +9,9 @@ from typing import Any, BinaryIO, NamedTuple
 from PIL import Image
 
 from ..errors import ImageError, reason
-from ..pictures.image_formats import SIGNATURE_BYTES, looks_like_picture
+from ..pictures.image_formats import SIGNATURE_BYTES, container_of
 from .pyav import SCALER_THREADS, pyav
 
-# A closed list: some of FFmpeg's other formats are playlists, which open further files and addresses.
-_CONTAINERS = {
-    rb"RIFF....AVI ": "avi",
-    rb"....(ftyp(?!avi[fs]|hei|hev|m[is]f1|crx)|moov|mdat|wide)": "mov",
-    rb"\x1a\x45\xdf\xa3": "matroska",
-    rb"YUV4MPEG2": "yuv4mpegpipe",
-    rb"FLV\x01": "flv",
-    rb"OggS": "ogg",
-    rb"\0\0\x01\xba": "mpeg",
-    rb"\x47[\x40-\x5f].[\x10-\x3f]\0": "mpegts",
-    rb"\0\0\0\x01[\x27\x47\x67]": "h264",
-}
 _USUAL_FRAME_RATE = 25
 
 
@@ -36,11 +24,6 @@ class ClipFrame(NamedTuple):
         image: Image.Image = self.frame.to_image(threads=SCALER_THREADS)
         turn = round(getattr(self.frame, "rotation", 0))
         return image.rotate(turn, expand=True) if turn else image
-
-
-def container_of(start: bytes) -> str | None:
-    found = next((name for pattern, name in _CONTAINERS.items() if re.match(pattern, start, re.DOTALL)), None)
-    return None if found is None or (found != "mov" and looks_like_picture(start)) else found
 
 
 def is_camera(path: str | os.PathLike[str]) -> bool:

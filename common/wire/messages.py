@@ -133,12 +133,12 @@ class Code(enum.IntEnum):
     SENT = 3  # nothing is left to send. Value: how many packets a single shot had
     UNCHANGED = 4
     WAITING = 5  # nothing new, but it will be sent when there is. Value: for how many seconds, or 0 for a few
-    STORED = 6  # an inbox's answer to an offer. Value 1: all of the picture, and not just its preview
+    STORED = 6  # an inbox's answer to an offer. Value: a `Holding`. Text: a `Receipt`, if the offer had a note
     OVERFLOWED = 7  # value: how many of the packets that were lost, the sender lost by sending too much
     NOT_FOUND = 16  # this and all above are refusals
     BAD_PICTURE = 17
     BAD_REQUEST = 18
-    BUSY = 19
+    BUSY = 19  # from an inbox, value 1: only this picture cannot be stored
     NO_INBOX = 20
 
 

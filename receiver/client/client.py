@@ -24,11 +24,11 @@ from ...common.links.radio_address import Radio
 from ...common.links.udp import header_bytes
 from ...common.spec import Spec
 from ...common.system.runtime import until
-from ...common.wire.listing import Entry, read_listing
+from ...common.wire.listing import Entry, exact_listing, read_listing
 from ...common.wire.messages import MAX_NAME_BYTES, Query, Want
 from ...common.wire.refusals import NoAnswer
 from ..display.renderer import Renderer
-from ..storage.part_store import StoredPicture
+from ..storage.part_store import StoredPicture, parts_folder
 from ..storage.route_memory import RouteFiles, RouteMemory
 from ..transfer.assembly import Assembly
 from ..transfer.radio_route import RadioRoute
@@ -55,7 +55,8 @@ class Client:
     def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
         self.endpoint, self.options, self._on_disk = endpoint, options, on_disk
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
-        self._places = _Places()
+        self._places, self._parts = _Places(), parts_folder()
+        self.spellings = [str(endpoint)]  # of the sender's address, under which parts may be stored
 
     async def __aenter__(self) -> Self:
         await self._connect(await places_of(self.endpoint))
@@ -86,12 +87,12 @@ class Client:
             raise NothingToShowError("nothing to show: too few packets arrived")
         return result
 
-    async def list(self, folder: str) -> list[Entry]:
+    async def list(self, folder: str, exact: bool = False) -> list[Entry]:
+        """`exact` adds stamps, and the files that ought to be pictures and are not. Older senders ignore it."""
+
         async def listing() -> list[Entry]:
-            query = replace(
-                self.query(Want.LISTING, folder),
-                spec=Spec(packet_size=self.options.spec.packet_size, original=self.options.spec.original),
-            )
+            spec = Spec(packet_size=self.options.spec.packet_size, original=self.options.spec.original)
+            query = replace(self.query(Want.LISTING, folder), spec=exact_listing(spec) if exact else spec)
             mode = "udp" if self.options.transport.mode == "hybrid" else self.options.transport.mode
             transports = Transports(self.connection, query, replace(self.options.transport, mode=mode, record=None))
             await transports.run()
@@ -151,9 +152,8 @@ class Client:
                 token = route.token
                 await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
 
-        async with StoredPicture(self.endpoint, query.name, query.spec).assembly(
-            self.options.fresh, keep_route
-        ) as assembly:
+        stored = StoredPicture(self._parts, self.spellings, query.name, query.spec)
+        async with stored.assembly(self.options.fresh, keep_route) as assembly:
             yield assembly
 
     async def _at_each_address(self, attempt: Callable[[], Awaitable[T]]) -> T:

@@ -33,9 +33,7 @@ class Fetch:
         self, transports: Transports, renderer: Renderer, options: Options, observer: Observer, started: float
     ) -> None:
         self._transports, self._options, self._observer, self._started = transports, options, observer, started
-        self._decoder = ProgressiveDecoder(
-            transports, renderer, observer.on_picture, options.restore, observer.interval
-        )
+        self._decoder = ProgressiveDecoder(transports, renderer, observer.on_picture, options, observer.interval)
         self._following = transports.query.want == Want.NEWEST
         self._junk_before = transports.connection.junk
 

@@ -5,22 +5,19 @@ import re
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import partial
-from pathlib import Path
 
 from ...common.errors import NotFoundError, NothingToShowError, StillwireError, one_picture
 from ...common.pictures.picture import Rendered
-from ...common.system.runtime import cancel
-from ...common.wire.listing import Entry
+from ...common.schemes.layered_stream import pixel_bytes
+from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room
 from ...common.wire.refusals import NoAnswer
 from ...common.wire.stream import PartialStream
-from ..storage.output_folder import Held, Kept, Label, OutputFolder, digest, preview_name
+from ..storage.output_folder import OutputFolder
 from .client import Client
 from .fetch import Observer
-from .result import Result
+from .mirror_record import Mirrored, MirrorRecord
 from .transports import Manner, Transports, comes_in_order
 
 SAVE_SECONDS = 2.0  # between the saves of a picture on its way
@@ -37,26 +34,7 @@ def matches(pattern: list[str], name: list[str]) -> bool:
         return not pattern and not name
     if pattern[0] == "**":
         return len(pattern) == 1 or any(matches(pattern[1:], name[skip:]) for skip in range(len(name)))
-    return fnmatchcase(name[0], pattern[0]) and matches(pattern[1:], name[1:])
-
-
-def _is_copy_of(entry: Entry, path: Path) -> bool:
-    """FAT keeps times to 2 s."""
-    return path.stat().st_size == entry.size_bytes and 0 <= entry.modified - int(path.stat().st_mtime) <= 1
-
-
-@dataclass(eq=False)
-class Mirrored:
-    entry: Entry
-    local_name: str
-    label: Label
-    held: Held | None = None  # of this edition, before this run
-    path: Path | None = None
-    complete: bool = False
-    result: Result | None = None
-    kept: Kept | None = None
-    error: StillwireError | None = None
-    length: int = 0  # of its stream, once that is known
+    return (name[0] == pattern[0] or fnmatchcase(name[0], pattern[0])) and matches(pattern[1:], name[1:])
 
 
 class Mirror:
@@ -65,7 +43,8 @@ class Mirror:
         self.silence: StillwireError | None = None  # why it gave up, if it did
         self.on_saved: Callable[[Mirrored], None] = lambda picture: None
         self.on_finished: Callable[[Mirrored], None] = lambda picture: None
-        self._client, self._output, self._stop = client, output, stop
+        self._client, self._stop = client, stop
+        self._record = MirrorRecord(output, str(client.endpoint), client.options)
         self._on_the_link: dict[Mirrored, int] = {}
         self._wake = asyncio.Event()
 
@@ -74,40 +53,23 @@ class Mirror:
         parts = target.split("/")
         fixed = len(parts) - 1 if not parts[-1] else next(at for at, part in enumerate(parts) if is_pattern(part))
         pattern = parts[fixed:] if parts[-1] else ["**"]
-        for entry in await self._client.list("/".join(parts[:fixed])):
+        for entry in await self._client.list("/".join(parts[:fixed]), exact=True):
             if matches(pattern, inner := entry.name.split("/")[fixed:]):
-                self.pictures.append(Mirrored(entry, "/".join(inner), self._label(entry)))
+                self.pictures.append(Mirrored(entry, "/".join(inner)))
         if not self.pictures and parts[-1]:
             raise NotFoundError(f"no picture matches '{target}'")
-        await asyncio.to_thread(self._compare)
+        listed = {picture.local_name for picture in self.pictures}
+        self._record.has_left = lambda name: name not in listed and matches(pattern, name.split("/"))
+        self._client.spellings += await to_thread_to_the_end(self._record.compare, self.pictures)
 
     async def run(self) -> None:
+        """A preview also tells which picture a file holds, so it comes first where a copy may be here already."""
         options = self._client.options
-        has_previews = comes_in_order(options.spec) or options.transport.mode == "tcp"
-        if has_previews and sum(not picture.complete for picture in self.pictures) > 1:
-            await self._fetch_all([picture for picture in self.pictures if not picture.path], preview=True)
+        if comes_in_order(options.spec) or options.transport.mode == "tcp":
+            wanted = [picture for picture in self.pictures if not picture.complete]
+            unseen = [each for each in wanted if each.is_familiar or (len(wanted) > 1 and not each.path)]
+            await self._fetch_all(unseen, preview=True)
         await self._fetch_all([each for each in self.pictures if not each.complete and not each.error], preview=False)
-
-    def _shown_name(self, picture: Mirrored) -> str:
-        return preview_name(picture.local_name) if self._client.options.spec.original else picture.local_name
-
-    def _label(self, entry: Entry) -> Label:
-        spec = self._client.options.spec
-        coding = spec.scheme, spec.options, spec.bpp, spec.size, spec.lossless, spec.max_side
-        fingerprint = digest(str(self._client.endpoint), entry.name, spec.region)
-        return Label(fingerprint, f"{entry.size_bytes}@{entry.modified}", digest(*coding)[:12])
-
-    def _compare(self) -> None:
-        for picture in self.pictures:
-            if self._client.options.spec.original and not self._client.options.fresh:
-                picture.path = self._output.find_original(picture.local_name, partial(_is_copy_of, picture.entry))
-                if picture.path:
-                    picture.complete = True
-                    continue
-            held = self._output.find(self._shown_name(picture), picture.label.fingerprint)
-            if held and held.label.edition == picture.label.edition and not self._client.options.fresh:
-                picture.held, picture.path = held, held.path
-                picture.complete = held.label == picture.label and bool(held.quality.complete)
 
     async def _fetch_all(self, pictures: list[Mirrored], preview: bool) -> None:
         waiting, running = deque(pictures), set[asyncio.Task[None]]()
@@ -137,7 +99,7 @@ class Mirror:
         def on_received(transports: Transports, cut: BaseException | None) -> None:
             """Decoding overlaps the next transfer."""
             if isinstance(stream := transports.received, PartialStream):
-                picture.length = stream.length
+                picture.length, picture.pixel_bytes = stream.length, pixel_bytes(stream)
             route = self._client.route
             if isinstance(cut, NoAnswer) and time.monotonic() - (route.heard_at or 0) > route.rtt + SAVE_SECONDS:
                 self.silence = cut
@@ -145,7 +107,7 @@ class Mirror:
             self._wake.set()
 
         async def on_the_way(rendered: Rendered) -> None:
-            if picture in self._on_the_link:
+            if picture in self._on_the_link and not rendered.complete:
                 await self._keep(picture, rendered, False)
 
         observer = Observer(on_picture=on_the_way, stop=self._stop, on_received=on_received, interval=SAVE_SECONDS)
@@ -163,13 +125,6 @@ class Mirror:
         picture.result = None  # its pixels
 
     async def _keep(self, picture: Mirrored, rendered: Rendered, restored: bool) -> None:
-        if rendered.original:
-            keep = partial(
-                self._output.keep_original, picture.local_name, picture.label, rendered.original, picture.entry.modified
-            )
-        else:
-            keep = partial(self._output.keep, self._shown_name(picture), picture.label, rendered, restored)
         with one_picture():
-            picture.kept = await asyncio.to_thread(keep)
-        picture.path, picture.complete = picture.kept.path, rendered.complete
+            await to_thread_to_the_end(self._record.keep, picture, rendered, restored)
         self.on_saved(picture)

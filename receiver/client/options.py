@@ -29,6 +29,7 @@ class Options:
     rate: float | None = None  # of the link, in bits a second
     fresh: bool = False  # ignore what is remembered and stored
     video: bool = False
+    any_original: bool = False  # take a file that is no picture or clip
 
     def recorded_by(self, record: Callable[[bytes], None]) -> "Options":
         return replace(self, transport=replace(self.transport, record=record, mode="udp"))

@@ -8,10 +8,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ...common.errors import FormatError, ImageError, NothingToShowError
+from ...common.pictures.image_formats import SIGNATURE_BYTES, is_picture_or_clip
 from ...common.pictures.picture import Rendered
 from ...common.pictures.restoration import OutOfTime
 from ...common.system.process import per_process
 from ..display.renderer import OnPicture, Renderer
+from .options import Options
 from .transports import Transports
 
 _MIN_PAUSE, _BUSY_PAUSE = 0.03, 0.1
@@ -29,18 +31,14 @@ class ProgressiveDecoder:
         transports: Transports,
         renderer: Renderer,
         on_picture: OnPicture | None,
-        restoring: bool,
+        options: Options,
         interval: float = 0.0,
     ) -> None:
         self._interval = interval
         self.best: Rendered | None = None
         self.first_at: float | None = None
-        self._transports, self._renderer, self._on_picture, self._restoring = (
-            transports,
-            renderer,
-            on_picture,
-            restoring,
-        )
+        self._transports, self._renderer, self._on_picture = transports, renderer, on_picture
+        self._restoring, self._any_original = options.restore, options.any_original
         self._thumbnail_bytes = 0
         self._shown: Rendered | None = None
         self._shown_restored = False
@@ -139,6 +137,8 @@ class ProgressiveDecoder:
 
     def _offer(self, rendered: Rendered) -> None:
         best, rendered = self.best, rendered if self._transports.query.spec.original else rendered.without_original()
+        if rendered.original and not self._any_original and not is_picture_or_clip(rendered.original[:SIGNATURE_BYTES]):
+            raise FormatError("what came as the original is not a picture")
         if best is None or (rendered.complete, rendered.coded_bytes) > (best.complete, best.coded_bytes):
             self.best, self.first_at = rendered, self.first_at or time.monotonic()
 

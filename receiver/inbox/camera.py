@@ -10,7 +10,7 @@ from ...common.links.radio_address import Radio
 from ...common.links.udp import header_bytes
 from ...common.rate_limit import Bucket
 from ...common.system.datagrams import Peer
-from ...common.wire.messages import AMPLIFICATION, Status
+from ...common.wire.messages import AMPLIFICATION, Code, Status
 from ...common.wire.offer import Offer
 from ...common.wire.segments import SHORT_TRANSFER_BYTES
 from ..client.connection import Connection, OnMessage
@@ -86,7 +86,9 @@ class Camera(Connection):
             self.drive_all()
 
     def answer(self, status: Status) -> None:
-        self._send_request(status.to_bytes(min(self._credit, self.packet_size) - self.seal_bytes))
+        """A refusal's text may be cut to fit. A receipt may not."""
+        room = self.packet_size if status.code == Code.STORED else min(self._credit, self.packet_size)
+        self._send_request(status.to_bytes(room - self.seal_bytes))
 
     def _send_request(self, request: bytes) -> None:
         if (size := len(request) + self.seal_bytes) <= self._credit:

@@ -6,14 +6,12 @@ Invariants:
 """
 
 import asyncio
-import hashlib
 import logging
-import shutil
+import os
 import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,12 +27,13 @@ from ...common.errors import (
 from ...common.links.radio_address import Radio
 from ...common.pictures.picture import Rendered
 from ...common.spec import Spec
+from ...common.system.database import IndexUnusable
 from ...common.system.datagrams import Peer
 from ...common.system.files import make_folder
-from ...common.system.runtime import cancel
+from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.units import show_bytes
 from ...common.wire.messages import Code, Message, Query, Request, Status, Want
-from ...common.wire.offer import SESSION_BYTES, Offer, origin_of
+from ...common.wire.offer import SESSION_BYTES, Holding, Offer, Purpose
 from ...common.wire.segments import Piece
 from ...common.wire.stream import stream_id
 from ..client.fetch import Fetch, Observer
@@ -42,17 +41,14 @@ from ..client.mirror import SAVE_SECONDS
 from ..client.options import Options
 from ..client.transports import Manner, TransportOptions, Transports
 from ..display.renderer import Renderer
-from ..storage.output_folder import Label, OutputFolder, digest, preview_name
-from ..storage.part_store import StoredPicture
 from ..transfer.route import Remembered
 from .camera import Camera
+from .store import DiskFull, Store, full_name, owner_of
 
 log = logging.getLogger("stillwire.sender")
 
-_PARTS = ".stillwire/parts"
 _REMEMBERED, _QUIET_CAMERA_SECONDS = 4096, 120.0
 _BACKLOG = 4  # with more pictures than this on their way, restoration is skipped
-_DISK_PER_BYTE = 25  # a PNG beside its stored stream, at most about
 
 
 class Limits(NamedTuple):
@@ -75,7 +71,7 @@ class Station(NamedTuple):
 class _Incoming:
     offer: Offer
     camera: Camera
-    is_saving: bool = False
+    is_saving: bool = True  # or otherwise busy with the disk
     stop: asyncio.Event = field(default_factory=asyncio.Event)
     task: "asyncio.Task[None]" = field(init=False)
 
@@ -83,9 +79,10 @@ class _Incoming:
 class Inbox:
     def __init__(self, folder: Path, limits: Limits) -> None:
         make_folder(folder)
-        self.on_saved: Callable[[str, Path, bool], None] = lambda fingerprint, path, complete: None
+        self.on_saved: Callable[[str, Path, bool], None] = lambda picture, path, complete: None
         self.path = folder
-        self._output, self._limits, self._renderer = OutputFolder(folder), limits, Renderer(limits.pixels)
+        self.store, self._limits, self._renderer = Store(folder, limits.free_bytes), limits, Renderer(limits.pixels)
+        self._openings: dict[str, asyncio.Future[None]] = {}
         self._cameras: OrderedDict[bytes, Camera] = OrderedDict()  # by session
         self._routes: OrderedDict[tuple[str, str], Remembered] = OrderedDict()
         self._incoming: dict[bytes, _Incoming] = {}  # by offer
@@ -98,6 +95,7 @@ class Inbox:
     async def close(self) -> None:
         await cancel(*(incoming.task for incoming in self._incoming.values()))
         self._renderer.close()
+        await asyncio.to_thread(self.store.close)
 
     def receive(self, message: Message, size: int, peer: Peer, now: float) -> bool:
         """Whether it was of use."""
@@ -133,12 +131,12 @@ class Inbox:
                 camera.prompt(offer.handle, now)
         elif offer.length > (most := self._limits.picture_bytes):
             text = f"{show_bytes(offer.length)} is over the inbox's limit of {show_bytes(most)} a picture"
-            self._conclude(offer, camera, Code.BAD_REQUEST, text=text)
+            self._refuse(offer, camera, Code.BAD_REQUEST, text)
         elif isinstance(leave := self._station.admit(peer, offer.length), str):
-            self._conclude(offer, camera, Code.BUSY, text=leave)
+            self._refuse(offer, camera, Code.BUSY, leave)
         else:
             # A restarted camera offers again what its last run left hanging.
-            earlier = [each for each in self._incoming.values() if _name(each.offer) == _name(offer)]
+            earlier = [each for each in self._incoming.values() if _subject(each.offer) == _subject(offer)]
             incoming = self._incoming[offer.transfer] = _Incoming(offer, camera)
             incoming.task = asyncio.create_task(self._take(incoming, earlier))
             incoming.task.add_done_callback(lambda task: leave())
@@ -146,93 +144,102 @@ class Inbox:
 
     async def _take(self, incoming: _Incoming, earlier: list[_Incoming]) -> None:
         offer, camera = incoming.offer, incoming.camera
-        for each in (same := [each for each in earlier if each.offer.origin == offer.origin]):
+        for each in earlier:
             each.stop.set()
-        if same:
-            await asyncio.wait([each.task for each in same])
+        if earlier:
+            await asyncio.wait([each.task for each in earlier])
         try:
             with one_picture(OSError):
-                complete = await self._fetch(incoming)
-            if complete is not None:
-                self._conclude(offer, camera, Code.STORED, value=complete)
+                await self._open_account(offer)
+                if answer := await self._answer(incoming):
+                    self._conclude(offer, camera, Code.STORED, *answer)
         except (FormatError, ImageError) as error:
-            self._conclude(offer, camera, Code.BAD_PICTURE, text=f"the inbox cannot take it: {error}")
+            self._refuse(offer, camera, Code.BAD_PICTURE, f"the inbox cannot take it: {error}")
         except (TransferError, NothingToShowError):
             pass  # the camera will offer it again
         except (StillwireError, OSError) as error:
-            log.warning("inbox: %s", error)
-            self._conclude(
-                offer, camera, Code.BUSY, text=f"the inbox cannot store it: {reason(error).rpartition(': ')[2]}"
-            )
+            log.warning("cannot store %r: %s", full_name(offer), error)
+            stops_all = isinstance(error, IndexUnusable) or (isinstance(error, DiskFull) and error.for_all)
+            cause = reason(error).rpartition(": ")[2].replace(f"{self.path}{os.sep}", "")
+            text = f"the inbox cannot {'keep its index' if isinstance(error, IndexUnusable) else 'store it'}: {cause}"
+            self._conclude(offer, camera, Code.BUSY, not stops_all, text)
         self._routes[offer.camera, camera.peer.address[0]] = camera.route.remembered
         if len(self._routes) > _REMEMBERED:
             self._routes.popitem(last=False)
 
-    async def _fetch(self, incoming: _Incoming) -> bool | None:
-        """Whether all of it is stored. None if less is than was offered."""
-        offer, camera, name = incoming.offer, incoming.camera, _name(incoming.offer)
-        label = Label(digest(offer.camera, offer.name, offer.origin), "1", f"{offer.picture_id:08x}")
-        find_original = partial(self._output.find_original, name, partial(_has_origin, offer))
-        if offer.is_original and await asyncio.to_thread(find_original) is not None:
-            return True
-        shown_name = preview_name(name) if offer.is_original else name
-        if held := await asyncio.to_thread(self._output.find, shown_name, label.fingerprint):
-            complete = bool(held.quality.complete) and (held.label == label or held.quality.coded_bytes >= offer.length)
-            if complete or offer.preview:
-                return complete
-        free = (await asyncio.to_thread(shutil.disk_usage, self._output.path)).free
-        if free < self._limits.free_bytes + min(_DISK_PER_BYTE * offer.length, 3 * self._limits.picture_bytes):
-            raise StillwireError("its disk is full")
+    async def _open_account(self, offer: Offer) -> None:
+        """It may take long, so a camera's offers share one thread for it."""
+        if not (opening := self._openings.get(owner := owner_of(offer))):
+            opening = self._openings[owner] = asyncio.ensure_future(asyncio.to_thread(self.store.open_account, owner))
+            opening.add_done_callback(lambda _: self._openings.pop(owner))
+        await asyncio.shield(opening)
+
+    async def _answer(self, incoming: _Incoming) -> tuple[Holding, str] | None:
+        """With the receipt. None if less has come than was offered."""
+        offer, store = incoming.offer, self.store
+        purpose = offer.note.purpose if offer.note else Purpose.OFFER
+        if purpose >= Purpose.UNREADABLE:
+            cause = Purpose(min(purpose, Purpose.FAILED)).name.lower()
+            log.warning("the camera cannot send %r: %s", full_name(offer), cause)
+        holding = await asyncio.to_thread(store.holding, offer)
+        if (
+            is_needed := purpose == Purpose.OFFER
+            and holding != Holding.WHOLE
+            and not (offer.preview and holding == Holding.PREVIEW)
+        ):
+            if (fetched := await self._fetch(incoming)) is None:
+                return None
+            holding = fetched
+        receipt = await asyncio.to_thread(store.conclude, offer, holding, not is_needed)
+        return None if receipt is None else (holding, receipt)
+
+    async def _fetch(self, incoming: _Incoming) -> Holding | None:
+        offer, camera, store = incoming.offer, incoming.camera, self.store
+        await asyncio.to_thread(store.check_room, offer)
 
         async def keep(rendered: Rendered, restored: bool = False) -> None:
-            if rendered.original:
-                kept = await asyncio.to_thread(self._output.keep_original, name, label, rendered.original)
-            else:
-                kept = await asyncio.to_thread(self._output.keep, shown_name, label, rendered, restored)
-            self.on_saved(label.fingerprint, kept.path, rendered.complete)
+            kept = await to_thread_to_the_end(store.keep, offer, rendered, restored)
+            if kept.path and kept.improved:
+                self.on_saved(offer.origin.hex(), kept.path, rendered.complete)
 
         async def on_the_way(rendered: Rendered) -> None:
-            if not incoming.is_saving:
+            if not incoming.is_saving and not rendered.complete:  # a whole one is checked first
                 await keep(rendered)
 
         def on_received(transports: Transports, cut: BaseException | None) -> None:
             incoming.is_saving = True
 
-        stored = StoredPicture(label.fingerprint, label.coding, Spec(), self._output.path / _PARTS)
+        stored = store.parts(offer)
         async with stored.assembly() as assembly:
             query = Query(Want.PICTURE, offer.handle, Spec(packet_size=camera.packet_size, original=offer.is_original))
             manner = Manner(offer.preview, offer.preview or camera.is_busy)
             transports = Transports(camera, query, TransportOptions("udp"), assembly, manner=manner)
-            options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG)
-            observer = Observer(None, on_the_way, incoming.stop, on_received, SAVE_SECONDS)
+            options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG, any_original=True)
+            observer, incoming.is_saving = Observer(None, on_the_way, incoming.stop, on_received, SAVE_SECONDS), False
             try:
                 result = await Fetch(transports, self._renderer, options, observer, time.monotonic()).run()
             except NothingToShowError:
                 result = None
         if not result:
-            return False if offer.preview and assembly.satisfied else None
+            return Holding.PREVIEW if offer.preview and assembly.satisfied else None
         if result.complete and not (assembly.stream and stream_id(assembly.stream.data) == offer.picture_id):
             raise FormatError("it is not the picture that was offered")
         await keep(result._rendered, options.restore and result.complete)
         if result.complete:
-            log.info("stored %r", name)
+            log.info("stored %r", full_name(offer))
             await asyncio.to_thread(stored.forget)
-        return result.complete if assembly.satisfied else None
+        return Holding(result.complete) if assembly.satisfied else None
 
-    def _conclude(self, offer: Offer, camera: Camera, code: Code, value: int = 0, text: str = "") -> None:
-        if text:
-            log.info("refused %r: %s", _name(offer), text)
+    def _refuse(self, offer: Offer, camera: Camera, code: Code, text: str) -> None:
+        log.log(logging.INFO if code == Code.BUSY else logging.WARNING, "refused %r: %s", full_name(offer), text)
+        self._conclude(offer, camera, code, 0, text)
+
+    def _conclude(self, offer: Offer, camera: Camera, code: Code, value: int, text: str) -> None:
         answer = self._answers[offer.transfer] = Status(offer.transfer, 0, code, offer.picture_id, value, text=text)
         if len(self._answers) > _REMEMBERED:
             self._answers.popitem(last=False)
         camera.answer(answer)
 
 
-def _has_origin(offer: Offer, path: Path) -> bool:
-    with open(path, "rb") as file:
-        return origin_of(hashlib.file_digest(file, "sha256").digest()) == offer.origin
-
-
-def _name(offer: Offer) -> str:
-    folder = offer.camera.replace("/", "_").replace("\\", "_")
-    return f"{folder if folder.strip('.- ') else 'camera'}/{offer.name}"
+def _subject(offer: Offer) -> tuple[str, bytes]:
+    return offer.camera, offer.origin

@@ -203,7 +203,9 @@ class Listener:
         incoming.path, incoming.complete, incoming.name = kept.path, rendered.complete, rendered.descriptor.name
         incoming.notes, incoming.lossless = rendered.descriptor.notes + kept.notes, rendered.lossless and not kept.notes
         if self._viewer and (kept.improved or not incoming.timeline):
-            incoming.timeline = incoming.timeline or Timeline(kept.path.name, lambda: incoming.received)
+            incoming.timeline = incoming.timeline or Timeline(
+                kept.path.name if kept.path else "", lambda: incoming.received
+            )
             self._viewer.add(incoming.timeline)
             await incoming.timeline.show(rendered)
         if kept.improved or rendered.complete:

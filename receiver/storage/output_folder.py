@@ -1,169 +1,275 @@
-"""A folder that pictures arrive in: one PNG for each, replaced only by a better copy of itself.
+"""A folder that pictures arrive in. All of this blocks.
 
-Each file says in a text chunk which picture it shows and how much of it, so this holds
-across restarts too. All of this blocks.
+Invariants:
+- A file is replaced only by a copy of the same picture that holds all that it did, or because it is damaged.
+- A file that the operator has edited, or that is not ours, is never replaced, moved or removed.
 """
 
-import hashlib
-import itertools
+import logging
 import os
-import threading
-from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from PIL import Image
-
-from ...common.errors import StillwireError
+from ...common.binary import text_bytes
 from ...common.pictures import image_out
-from ...common.pictures.file_names import relative_path
-from ...common.pictures.picture import Rendered
+from ...common.pictures.picture import Change, Rendered
+from ...common.system.database import Database, state_folder
 from ...common.system.files import atomic, sync_folder, write_errors, write_new
+from ...common.system.stamps import stamp_of
 from ...common.wire.packet import Identity
+from . import marks, places
+from .adoption import Label, adopt, adopt_nearby, owner_hash
+from .grade import ORIGINAL, UNKNOWN, Grade
+from .picture_index import INDEX_VERSION, SCHEMA, Copy, PictureIndex, State, Trait, digest
 
-_CHUNK = "Stillwire"
+log = logging.getLogger("stillwire.receiver")
 
-
-class Quality(NamedTuple):
-    """Greater is better."""
-
-    complete: int
-    coded_bytes: int
-    restored: int
-
-
-class Label(NamedTuple):
-    """Which picture a file shows. A listener knows only the first of these."""
-
-    fingerprint: str
-    edition: str = ""  # a later one takes the place of an earlier
-    coding: str = ""  # qualities compare only within one
-
-
-class Held(NamedTuple):
-    path: Path
-    label: Label
-    quality: Quality
-
-    def is_outdone_by(self, label: Label, quality: Quality, lossless: bool) -> bool:
-        if label == self.label:
-            return quality > self.quality
-        return label.edition != self.label.edition or lossless or quality.coded_bytes > self.quality.coded_bytes
+OWN_FOLDER = ".stillwire"
 
 
 class Kept(NamedTuple):
-    path: Path
-    improved: bool  # this copy was better than the one there
+    path: Path | None  # None if the copy that made this one needless has been moved away
+    improved: bool  # this copy added to what was there
     notes: list[str]  # what PNG dropped
 
 
-def preview_name(name: str) -> str:
-    return f"{name}.preview.png"
-
-
-def digest(*parts: object) -> str:
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
-
-
 class OutputFolder:
-    def __init__(self, folder: Path) -> None:
-        self.path = folder
-        self._locks = [threading.Lock() for _ in range(8)]
+    """An inbox's index lies in the folder, and remembers what is moved out. Any other only saves work."""
+
+    def __init__(self, folder: Path, is_inbox: bool = False) -> None:
+        self.path, self._is_inbox = folder, is_inbox
+        if is_inbox:
+            database = Database(folder / OWN_FOLDER / "index.db", SCHEMA, INDEX_VERSION)
+        else:
+            path = state_folder() / f"folder-{digest(os.path.realpath(folder))}.db"
+            database = Database(
+                path, SCHEMA, INDEX_VERSION, lambda trouble: log.warning("%s; going on without", trouble)
+            )
+        self.index = PictureIndex(folder, database)
+
+    def close(self) -> None:
+        self.index.database.close()
+
+    def folder_of(self, owner: str) -> Path:
+        return places.plain_path(self.path, f"{owner}/any", ORIGINAL).parent
+
+    def held(self, label: Label) -> list[Copy]:
+        return self._usable(self._copies(label))
+
+    def fulfils(self, label: Label, codings: list[str], grade: Grade | None = None) -> bool:
+        """Whether a coding with those names would add nothing. Without its `grade`, only if that was found before."""
+        held = self.held(label)
+        was_found = any(self.index.is_fulfilled(label.owner, label.picture, coding) for coding in codings)
+        if was_found and (held or self._is_inbox):
+            return True
+        if not grade or (grade.metadata and not any(copy.grade.metadata for copy in held)):
+            return False
+        return any(copy.grade.covers(grade) for copy in self._graded(held))
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
-        fingerprint = hashlib.sha256(identity.described + rendered.descriptor.to_bytes()).hexdigest()[:32]
-        return self.keep(rendered.descriptor.name, Label(fingerprint), rendered, restored)
+        """For a listener, which knows a picture only by its packets."""
+        picture = marks.seal_of(identity.described + rendered.descriptor.to_bytes())
+        return self.keep(Label("", picture, rendered.descriptor.name), rendered, Grade.of(rendered, restored))
 
-    def find(self, name: str, fingerprint: str) -> Held | None:
-        held = filter(None, map(read_mark, self._places(self._plain_path(name), fingerprint)))
-        return next((each for each in held if each.label.fingerprint == fingerprint), None)
+    def keep(
+        self, label: Label, rendered: Rendered, grade: Grade, coding: str = "", modified: int | None = None
+    ) -> Kept:
+        """`modified` dates an original."""
+        changes, exif = rendered.descriptor.changes, rendered.descriptor.exif
+        traits = Trait.MINOR * bool(changes & (Change.RAW | Change.REGION | Change.CUT))
+        traits |= Trait.CUT * bool(changes & Change.CUT)
+        traits |= Trait.STAND_IN * (rendered.descriptor.has_original and not rendered.original)
+        copy = Copy(label.owner, label.picture, None, grade, coding, traits)
+        if kept := self._needless(label, copy, exif):  # before the work of making its file
+            return kept
+        data, notes = rendered.original, list[str]()
+        if data is None:
+            data, notes = image_out.file_bytes(rendered, places.plain_path(self.path, label.name, places.PICTURE))
+        with self.index.database.transaction():
+            if not self._is_inbox and label.owner:  # some senders do not say which file a picture is of
+                for twin in self.index.select("seal = ? AND owner = ?", marks.seal_of(data), text_bytes(label.owner)):
+                    self.index.rename(label.owner, twin.picture, label.picture)
+            return self._needless(label, copy, exif) or Kept(self._store(label, copy, data, modified), True, notes)
 
-    def latest(self, count: int) -> list[Held]:
-        """The oldest of them first."""
-        dated = []
-        for path in self.path.rglob("*.png"):
-            with suppress(OSError):
-                dated.append((path.stat().st_mtime, path))
-        return list(filter(None, (read_mark(path) for _, path in sorted(dated)[-count:])))
+    def take_over(self, label: Label, source: Copy, move: bool) -> None:
+        """The picture is here already, under another owner's name."""
+        assert source.path
+        with self.index.database.transaction(), write_errors(source.path):
+            data, status = source.path.read_bytes(), source.path.stat()
+            data = data if source.grade.form == ORIGINAL else marks.unmarked(data)
+            self._store(label, replace(source, owner=label.owner, id=0), data, int(status.st_mtime))
+            if move:
+                self._remove(source)
 
-    def find_original(self, name: str, is_it: Callable[[Path], bool]) -> Path | None:
-        plain = self.path / relative_path(name, None)
-        for path in itertools.chain(
-            [plain], (plain.with_stem(f"{plain.stem}-{count}") for count in itertools.count(2))
-        ):
-            if not os.path.lexists(path):
-                break
-            with suppress(OSError):
-                if path.is_file() and not path.is_symlink() and is_it(path):
-                    return path
-        return None
+    def drop_start(self, label: Label, start: str) -> None:
+        """The file that `start` was of has since grown into this picture."""
+        with self.index.database.transaction():
+            for whole in (copy for copy in self.held(label) if copy.grade.complete and copy.path):
+                for copy in self._graded(self.index.copies(label.owner, start)):
+                    is_part = copy.traits & (Trait.CUT | Trait.STAND_IN) and copy.grade.form != ORIGINAL
+                    if copy.state == State.SOUND and (is_part or whole.grade.covers(copy.grade)):
+                        self._remove(copy)
+                        self._claim_name(label, whole, freed=copy.path)
 
-    def keep_original(self, name: str, label: Label, data: bytes, modified: int | None = None) -> Kept:
-        """Its file bears no mark, so it replaces nothing. Its preview goes."""
-        self._make_room_for(plain := self.path / relative_path(name, None))
-        there = self.find_original(name, lambda path: path.stat().st_size == len(data) and path.read_bytes() == data)
-        path = there or write_new(plain, data)
+    def give_name(self, label: Label, earlier_id: str) -> Path | None:
+        """In a mirror, to the picture that the source holds now. `earlier_id` is release 1.1's id for that source."""
+        with self.index.database.transaction():
+            here = [copy for copy in self.held(label) if copy.path]
+            if not (best := max(here, key=lambda copy: (copy.grade.form == ORIGINAL, copy.grade.pixels), default=None)):
+                return None
+            plain = self._plain_path(label, best)
+            mark = None if self.index.at(plain) else marks.read_mark(plain)
+            if mark and (mark.owner == owner_hash(label.owner) or mark.picture == earlier_id):
+                adopt(self.index, label.owner, digest(mark.edition) if mark.edition else mark.picture, plain, mark)
+            self._claim_name(label, best, is_current=True)
+            return best.path
+
+    def _copies(self, label: Label) -> list[Copy]:
+        adopt_nearby(self.index, label)
+        copies = self.index.copies(label.owner, label.picture)
+        if not self._is_inbox and (gone := [copy for copy in copies if not copy.path]):
+            with self.index.database.transaction():
+                for copy in gone:
+                    self.index.forget(copy)
+                self.index.unfulfil(label.owner, label.picture)
+        return copies
+
+    def _usable(self, copies: list[Copy]) -> list[Copy]:
+        return [copy for copy in copies if copy.state != State.DAMAGED and (copy.path or self._is_inbox)]
+
+    def _graded(self, copies: list[Copy]) -> list[Copy]:
+        for copy in copies:
+            if copy.grade.form == UNKNOWN and copy.path:
+                copy.grade = copy.grade._replace(form=marks.form_of(copy.path, copy.grade))
+                self.index.save(copy)
+        return copies
+
+    def _needless(self, label: Label, new: Copy, exif: bytes) -> Kept | None:
+        """A partial copy is not worth a second file. Metadata is added to the better copy."""
+        with self.index.database.transaction():
+            held = self._graded(self.held(label))
+            better = [copy for copy in held if copy.grade.makes_needless(new.grade)]
+            if not new.grade.complete:
+                better = better or [copy for copy in held if not new.grade.covers(copy.grade)]
+            if not better:
+                return None
+            best = min(better, key=lambda copy: copy.state)
+            if not exif or any(copy.grade.metadata for copy in held):
+                return Kept(best.path, False, [])
+            if best.state != State.SOUND or not best.path:
+                return None if new.grade.complete else Kept(best.path, False, [])
+            best.grade = best.grade._replace(metadata=True)
+            self._write(best, marks.with_exif(_content(best), exif), best.path, replacing=True)
+            return Kept(best.path, True, [])
+
+    def _store(self, label: Label, new: Copy, data: bytes, modified: int | None) -> Path:
+        copies, kind, plain = self.index.copies(label.owner, label.picture), _kind(new), self._plain_path(label, new)
+        outdone = [copy for copy in copies if copy.state == State.SOUND and new.grade.covers(copy.grade)]
+        if not new.grade.metadata and (source := next((copy for copy in outdone if copy.grade.metadata), None)):
+            data, new.grade = marks.with_exif(data, marks.exif_of(_content(source))), new.grade._replace(metadata=True)
+        damaged = [
+            copy for copy in copies if copy.state == State.DAMAGED and (_kind(copy) == kind or new.grade.complete)
+        ]
+        outdone += [copy for copy in damaged if _kind(copy) == kind and _is_wreck_of(copy, data)]
+        if successor_of := next((copy for copy in outdone if _kind(copy) == kind or copy.path == plain), None):
+            assert successor_of.path
+            outdone.remove(successor_of)
+            self._write(new, data, successor_of.path, True, modified)
+            self.index.forget(successor_of)
+        else:
+            places.make_way(self.path, plain)
+            self._write(
+                new, data, places.tagged_path(plain, new.picture) if os.path.lexists(plain) else plain, False, modified
+            )
+        for copy in outdone:
+            self._remove(copy)
+        for copy in copies:
+            is_void = new.grade.covers(copy.grade) and new.grade.metadata >= copy.grade.metadata
+            if copy in damaged or (copy.state == State.MOVED and is_void):
+                self.index.forget(copy)
+        self._claim_name(label, new, freed=plain if any(copy.path == plain for copy in outdone) else None)
+        assert new.path
+        return new.path
+
+    def _write(self, copy: Copy, data: bytes, path: Path, replacing: bool, modified: int | None = None) -> None:
+        copy.seal, copy.state = marks.seal_of(data), State.SOUND
+        if copy.grade.form != ORIGINAL:
+            mark = marks.Mark(
+                copy.picture, copy.grade, copy.coding, owner_hash(copy.owner), int(copy.traits), copy.seal
+            )
+            data, modified = marks.marked(data, mark), None
+        if replacing:
+            with atomic(path) as file:
+                file.write(data)
+        else:
+            path = write_new(path, data)
         with suppress(OSError, OverflowError):
             if modified is not None:
                 os.utime(path, (modified, modified))
+        self._settle(copy, path)
+
+    def _settle(self, copy: Copy, path: Path) -> None:
         sync_folder(path.parent)
-        if preview := self.find(preview_name(name), label.fingerprint):
-            preview.path.unlink(missing_ok=True)
-        return Kept(path, True, [])
+        copy.path, copy.stamp = path, b""
+        with suppress(OSError):  # it may have been taken away at once
+            copy.stamp = stamp_of(path)
+        self.index.save(copy)
 
-    def keep(self, name: str, label: Label, rendered: Rendered, restored: bool) -> Kept:
-        plain, quality = self._plain_path(name), Quality(int(rendered.complete), rendered.coded_bytes, int(restored))
-        with self._locks[hash(plain) % len(self._locks)]:
-            held = self.find(name, label.fingerprint)
-            if held and not held.is_outdone_by(label, quality, rendered.lossless):
-                return Kept(held.path, False, [])
-            mark = (2, label.fingerprint, *quality, *label[1:]) if label.edition else (1, label.fingerprint, *quality)
-            data, notes = image_out.file_bytes(rendered, plain, {_CHUNK: " ".join(map(str, mark))})
-            self._make_room_for(plain)
-            if held:
-                with atomic(path := held.path) as file:
-                    file.write(data)
-            else:
-                path = write_new(_tagged(plain, label.fingerprint) if os.path.lexists(plain) else plain, data)
-            sync_folder(path.parent)
-            return Kept(path, True, notes)
+    def _remove(self, copy: Copy) -> None:
+        with suppress(OSError):
+            if copy.path:
+                copy.path.unlink()
+        self.index.forget(copy)
 
-    def _plain_path(self, name: str) -> Path:
-        return self.path / relative_path(name, ".png")
-
-    def _places(self, plain: Path, fingerprint: str) -> Iterator[Path]:
-        yield plain
-        place = tagged = _tagged(plain, fingerprint)
-        for count in range(2, 1000):
-            if not os.path.lexists(place):
+    def _claim_name(self, label: Label, copy: Copy, freed: Path | None = None, is_current: bool = False) -> None:
+        plain = self._plain_path(label, copy)
+        is_settled = copy.path is None or copy.path == plain or copy.path.parent != plain.parent
+        if is_settled or not copy.grade.complete or copy.state != State.SOUND:
+            return
+        with suppress(OSError):  # the picture is safe under either name
+            if os.path.lexists(plain):
+                holder = self.index.at(plain)
+                if not holder or (holder := self.index.checked(holder)).state != State.SOUND:
+                    return
+                if not _outranks(copy, holder, is_current):
+                    return
+                self._move(holder, places.free_path(places.tagged_path(plain, holder.picture)))
+            elif not (is_current or freed == plain):
                 return
-            yield place
-            place = tagged.with_stem(f"{tagged.stem}-{count}")
+            self._move(copy, plain)
 
-    def _make_room_for(self, path: Path) -> None:
-        folder = self.path
-        with write_errors(path):
-            for part in path.relative_to(self.path).parts[:-1]:
-                if (inner := folder / part).is_symlink():
-                    raise StillwireError(f"cannot write {path}: {inner} is a link, which may lead outside {self.path}")
-                if not inner.is_dir():
-                    inner.mkdir(exist_ok=True)
-                    sync_folder(folder)
-                folder = inner
+    def _move(self, copy: Copy, path: Path) -> None:
+        assert copy.path
+        os.rename(copy.path, path)
+        self._settle(copy, path)
+
+    def _plain_path(self, label: Label, copy: Copy) -> Path:
+        return places.plain_path(self.path, label.name, _kind(copy))
 
 
-def _tagged(plain: Path, fingerprint: str) -> Path:
-    return plain.with_stem(f"{plain.stem}-{fingerprint[:8]}")
+def _kind(copy: Copy) -> str:
+    return places.kind_of(copy.grade.form, copy.traits)
 
 
-def read_mark(path: Path) -> Held | None:
-    """None unless it is a file of ours. A link is not."""
-    with suppress(OSError, ValueError, Image.DecompressionBombError):
-        if path.is_symlink() or not path.is_file():
-            return None
-        with Image.open(path, formats=["PNG"]) as image:
-            version, fingerprint, complete, coded_bytes, restored, *more = str(image.info.get(_CHUNK)).split()
-        if (version, len(more)) in (("1", 0), ("2", 2)):
-            return Held(path, Label(fingerprint, *more), Quality(int(complete), int(coded_bytes), int(restored)))
-    return None
+def _content(copy: Copy) -> bytes:
+    assert copy.path
+    with write_errors(copy.path):
+        return marks.unmarked(copy.path.read_bytes())
+
+
+def _outranks(copy: Copy, holder: Copy, is_current: bool) -> bool:
+    if copy.picture == holder.picture and copy.owner == holder.owner:
+        return copy.grade.pixels > holder.grade.pixels
+    is_minor, holder_is_minor = (bool(each.traits & Trait.MINOR) for each in (copy, holder))
+    return holder_is_minor if is_minor != holder_is_minor else is_current and copy.owner == holder.owner
+
+
+def _is_wreck_of(damaged: Copy, data: bytes) -> bool:
+    """A clip that we cannot open may have been edited instead. It then stays, unless it is only the start of this."""
+    if not damaged.path:
+        return False
+    with suppress(OSError):
+        return damaged.grade.form != ORIGINAL or marks.opens(data) or data.startswith(damaged.path.read_bytes())
+    return True

@@ -38,8 +38,7 @@ class PacketStore:
                     file.write(b"".join(frame_packet(packet.to_bytes()) for packet in packets))
 
     def forget(self, identity: Identity) -> None:
-        with suppress(OSError):
-            (self._folder.path / self._name(identity)).unlink()
+        self._folder.remove(self._name(identity))
 
     def _name(self, identity: Identity) -> str:
         return hashlib.sha256(self._owner + identity.described).hexdigest()[:32] + ".swp"

@@ -7,7 +7,7 @@ import asyncio
 import hashlib
 import os
 import threading
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -26,16 +26,22 @@ from ...common.wire.stream import PartialStream
 from ..transfer.assembly import Assembly
 from .part_file import Part, description, parse_part, records
 
-MOST_BYTES, _MOST_FILES = 256 << 20, 4096
+MOST_BYTES, _MOST_FILES, _MOST_INBOX_FILES = 256 << 20, 4096, 1 << 16
 _CANDIDATES, _SAVE_SECONDS = 8, 0.1
 _RECORD_OVERHEAD = 1.05
+
+
+def parts_folder(path: Path | None = None) -> CacheFolder:
+    """Among the user's caches, unless it is an inbox's, which holds a part for each picture that awaits its detail."""
+    return CacheFolder(path or "parts", _MOST_INBOX_FILES if path else _MOST_FILES, MOST_BYTES)
 
 
 class StoredPicture:
     """The parts of one picture of one sender, and the fetch that adds to them."""
 
-    def __init__(self, sender: object, name: str, spec: Spec, folder: Path | None = None) -> None:
-        self._folder = CacheFolder(folder or "parts", _MOST_FILES, MOST_BYTES)
+    def __init__(self, folder: CacheFolder, senders: Sequence[object], name: str, spec: Spec) -> None:
+        """`senders`: what the sender is called now, and then what it was called before."""
+        self._folder = folder
         self._spec = Spec(
             bpp=spec.bpp,
             size=spec.size,
@@ -44,8 +50,8 @@ class StoredPicture:
             region=spec.region,
             original=spec.original,
         )
-        picture = text_bytes(f"{sender}/{name}\0") + replace(self._spec, bpp=0.0, size=0).to_bytes()
-        self._stem = hashlib.sha256(picture).hexdigest()[:32]
+        coding = replace(self._spec, bpp=0.0, size=0).to_bytes()
+        self._stems = [hashlib.sha256(text_bytes(f"{each}/{name}\0") + coding).hexdigest()[:32] for each in senders]
         self._in_file: PartialStream | None = None
         self._saved = Spans()
         self._resumed: Path | None = None
@@ -79,9 +85,8 @@ class StoredPicture:
         """The part with this budget, or else the one with the greatest smaller budget."""
         budget, best = 0, Assembly()
         with suppress(OSError):
-            for path in sorted(self._folder.path.glob(f"{self._stem}-*"), key=os.path.getmtime)[
-                : -_CANDIDATES - 1 : -1
-            ]:
+            paths = [path for stem in self._stems for path in self._folder.group(stem) if path.exists()]
+            for path in sorted(paths, key=os.path.getmtime, reverse=True)[:_CANDIDATES]:
                 with suppress(OSError, StillwireError):
                     part, intact = parse_part(path.read_bytes())
                     held, wanted = self._budgets(part)
@@ -99,7 +104,7 @@ class StoredPicture:
         """What has come since the last call. It may run while more arrives."""
         if (stream := assembly.stream) is None or stream.length * _RECORD_OVERHEAD > MOST_BYTES:
             return
-        name, known = f"{self._stem}-{stream.picture_id:08x}.part", list(stream.known)
+        name, known = f"{self._stems[0]}-{stream.picture_id:08x}.part", list(stream.known)
         with self._one_writer, suppress(OSError):
             if stream is not self._in_file or not (self._folder.path / name).exists():
                 self.forget()
@@ -116,8 +121,7 @@ class StoredPicture:
         """The part that was resumed, which is wrong, out of date, or needed no more."""
         self._in_file, self._saved = None, Spans()
         if self._resumed:
-            with suppress(OSError):
-                self._resumed.unlink()
+            self._folder.remove(self._resumed.name)
 
     def _budgets(self, part: Part) -> tuple[int, int]:
         """The part's and ours, in bytes. Both are 0 if the part does not say how large the picture is."""

@@ -13,8 +13,9 @@ from PIL import Image
 from ...common.errors import NotFoundError, StillwireError, UnexpectedError, one_picture
 from ...common.pictures.image_in import Policy
 from ...common.pictures.picture import short_name
+from ...common.spec import Spec
 from ...common.system.runtime import cancel
-from ...common.wire.listing import Entry
+from ...common.wire.listing import STAMP_BYTES, Entry, is_exact_listing
 from ...common.wire.messages import Code, Flag, Query, Request, Want, name_digest
 from ..settings import Settings
 from ..sources.cache import Cache
@@ -152,11 +153,12 @@ class QueryResolver:
 
     async def _produce(self, demand: Demand, query: Query) -> Payload | Refusal:
         policy = Policy(self._settings.max_pixels, self._settings.keep_metadata, self._settings.allow_originals)
-        order = CodingOrder(query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand)
+        names_origin = query.want == Want.PICTURE and demand.in_order and not query.spec.thumbnail
+        order = CodingOrder(
+            query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand, names_origin
+        )
         if query.want == Want.LISTING:
-            payload = await self._pool.run(
-                False, code_entries, await self._entries(query.name, query.spec.original), order
-            )
+            payload = await self._pool.run(False, code_entries, await self._entries(query.name, query.spec), order)
             self.cache.put(demand, payload.picture_id, payload)
             return payload
         give_up = time.monotonic() + _SETTLE_PATIENCE
@@ -204,14 +206,16 @@ class QueryResolver:
             raise
         return file.version if file and not (frame and frame.arrived > file.at) else frame
 
-    async def _entries(self, folder: str, unsupported_too: bool) -> list[Entry]:
-        live = [Entry(frame.name, 0, int(frame.published)) for frame in self._frames_in(folder)]
+    async def _entries(self, folder: str, spec: Spec) -> list[Entry]:
+        live = [
+            Entry(frame.name, 0, int(frame.published), _stamp(frame) * is_exact_listing(spec))
+            for frame in self._frames_in(folder)
+        ]
         try:
-            files = (
-                await asyncio.to_thread(self._picture_folder.entries, folder, unsupported_too)
-                if self._picture_folder
-                else []
-            )
+            files = []
+            if served := self._picture_folder:
+                lister = served.exact_entries if is_exact_listing(spec) else served.entries
+                files = await asyncio.to_thread(lister, folder, spec.original)
         except NotFoundError:
             if not live:
                 raise
@@ -221,6 +225,10 @@ class QueryResolver:
     def _frames_in(self, folder: str) -> list[Frame]:
         start = folder.rstrip("/") + "/" if folder else ""
         return [frame for name, frame in sorted(self._frames.copy().items()) if name.startswith(start)]
+
+
+def _stamp(frame: Frame) -> bytes:
+    return (round(frame.arrived * 1e6) % (1 << 8 * STAMP_BYTES)).to_bytes(STAMP_BYTES)
 
 
 def _key(subject: Frame | FileVersion | None) -> object:

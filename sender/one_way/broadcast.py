@@ -14,8 +14,11 @@ from ...common.spec import Spec
 from ...common.system.runtime import cancel
 from ...common.system.worker import Worker
 from ...common.wire.packet import CodedPicture
-from ..sources.backlog import Backlog, Waiting, WaitingFile
+from ..sources.backlog import Backlog, Waiting
+from ..sources.card import WaitingFile
 from ..sources.jobs import StillBeingWritten, load_version
+from ..sources.outcomes import Outcome, check_is_file, failure
+from .new_files import NewFiles
 from .shots import fresh_shots
 from .transmitter import Transmitter
 
@@ -33,11 +36,11 @@ class _Item:
 
 def _code_file(file: Waiting, spec: Spec, policy: image_in.Policy, overhead: int) -> tuple[CodedPicture, list[str]]:
     name = short_name(file.name, spec)
-    picture = (
-        load_version(*file, spec, policy, name)
-        if isinstance(file, WaitingFile)
-        else image_in.load(file.image, spec, policy, name)
-    )
+    if isinstance(file, WaitingFile):
+        check_is_file(file)
+        picture = load_version(*file.resolved(), spec, policy, name)
+    else:
+        picture = image_in.load(file.image, spec, policy, name)
     return code(picture, spec, overhead), picture.notes
 
 
@@ -48,17 +51,18 @@ class Broadcast:
         self, backlog: Backlog, transmitter: Transmitter, spec: Spec, policy: image_in.Policy, repeat: bool
     ) -> None:
         self._backlog, self._transmitter, self._spec, self._policy = backlog, transmitter, spec, policy
-        self._repeat, backlog.on_failure = repeat, self._fail
+        self._repeat, self._files = repeat, NewFiles(backlog)
+        self._files.on_left_out = self._leave_out
         self._coded: asyncio.Queue[_Item | None] = asyncio.Queue(1)
         self.failures = 0
         self.on_sent: Callable[[str, int], None] = lambda name, packets: None
-        self.on_failure: Callable[[str], None] = lambda text: None
+        self.on_left_out: Callable[[Outcome], None] = lambda outcome: None
         self.on_message: Callable[[str], None] = lambda text: None
 
     async def run(self, skip_existing: bool = False) -> None:
         coder, repairer, coding = Worker(__name__), Worker(__name__), None
         try:
-            await self._backlog.open(skip_existing)
+            await self._files.open(skip_existing)
             coder.start()
             await self._transmitter.open()
             if (largest := self._transmitter.largest_datagram) and largest < self._spec.packet_size:
@@ -95,7 +99,7 @@ class Broadcast:
             with one_picture():
                 packets = await worker.call(item.coding.packets, next(item.shots)) * self._spec.copies
         except StillwireError as error:
-            self._fail(error, item.name)
+            self._leave_out(failure(item.name, error))
             return False
         sent_before = self._transmitter.sent
         try:
@@ -112,7 +116,7 @@ class Broadcast:
 
     async def _code_all(self, worker: Worker) -> None:
         try:
-            while file := await self._backlog.next():
+            while file := await self._files.next():
                 await self._code(file, worker)
                 if self._backlog.newest_first:  # what is coded ahead may be the newest no more when its turn comes
                     await self._coded.join()
@@ -126,17 +130,20 @@ class Broadcast:
             with one_picture(StillBeingWritten):
                 coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead)
         except StillBeingWritten:
+            self._files.forget(file)
             self._backlog.put_back(file)
-        except NotFoundError:
-            self._fail(StillwireError(f"{file.name} was removed before it could be sent"))
         except StillwireError as error:
-            self._fail(error, file.name)
+            self._files.forget(file)
+            is_gone = isinstance(error, NotFoundError)
+            self._leave_out(
+                failure(file.name, NotFoundError("it was removed before it could be sent") if is_gone else error)
+            )
         else:
             for note in notes:
                 self.on_message(f"{file.name}: {note}")
             shots = fresh_shots(coding) if self._repeat else iter([[*range(coding.shot)]])
             await self._coded.put(_Item(file.name, coding, shots))
 
-    def _fail(self, error: StillwireError, name: str = "") -> None:
-        self.failures += 1
-        self.on_failure(str(error) if name in str(error) else f"{name}: {error}")
+    def _leave_out(self, outcome: Outcome) -> None:
+        self.failures += bool(outcome.error)
+        self.on_left_out(outcome)

@@ -40,7 +40,7 @@ _NOTICES_BELIEVED = 2  # they cannot be authenticated, and on a radio a damaged 
 @dataclass(eq=False)
 class Offered:
     offer: Offer
-    payload: Payload
+    payload: Payload | None  # none with a question
     answer: "asyncio.Future[Status]" = field(default_factory=lambda: asyncio.get_running_loop().create_future())
     transfer: bytes = b""  # of the inbox's fetch
     active_at: float = -math.inf  # when it was last offered, answered or sent of
@@ -59,7 +59,7 @@ class Offers:
         self.on_message: Callable[[str], None] = lambda text: None
         self.on_progress: Callable[[], None] = lambda: None
         self.open_offers: dict[str, Offered] = {}
-        self._to, self._timeout, self._patient = to, timeout, patient
+        self.to, self._timeout, self._patient = to, timeout, patient
         settings = Settings(rate=rate)
         self._core = SenderCore(self, settings, AnyToken(), key, self._send, pacing_for(to, settings), Role.CLIENT)
         self._core.on_other, self._timer = self._on_other, CoreTimer(self._core)
@@ -72,7 +72,7 @@ class Offers:
         self._notices, self._said = 0, ""
         self._wake, self._silence = asyncio.Event(), Silence()
 
-    async def push(self, offer: Offer, payload: Payload) -> Status:
+    async def push(self, offer: Offer, payload: Payload | None) -> Status:
         """Until the inbox says that it has stored it, or refuses."""
         offered = Offered(offer._replace(transfer=self._session + next(self._counts).to_bytes(4)), payload)
         self.open_offers[offered.offer.handle] = offered
@@ -113,6 +113,10 @@ class Offers:
     def obtain(self, demand: Demand, request: Request, client: str) -> Payload | Refusal:
         with suppress(StillwireError, KeyError):
             offered = self.open_offers[parse_query(demand.query).name]
+            if not offered.payload:  # an inbox of release 1.1 takes a question for an offer
+                if not offered.answer.done():
+                    offered.answer.set_result(Status(offered.offer.transfer, 0, Code.NOT_FOUND))
+                raise KeyError
             if offered.transfer != request.transfer:  # the inbox was restarted
                 self._core.end(offered.transfer)
             offered.transfer, offered.received = request.transfer, False
@@ -149,7 +153,7 @@ class Offers:
         patience = self._timeout or max(_FIRST_ANSWER_SECONDS, round(_PATIENCE_PAUSES * self._pause))
         trouble, self._trouble = self._trouble, None
         if not trouble and self._unanswered_since and now - self._unanswered_since > patience:
-            who = f"{self._to} fell silent" if self._heard_at else f"no inbox at {self._to}"
+            who = f"{self.to} fell silent" if self._heard_at else f"no inbox at {self.to}"
             trouble, self._unanswered_since = NoAnswer(f"{who}: no answer in {patience:g} s"), now - self._pause
         if trouble:
             if len(self._places) > 1 and not self._heard_at and isinstance(trouble, NoAnswer):
@@ -168,7 +172,7 @@ class Offers:
     async def _find_the_inbox(self) -> None:
         while not self._places:
             try:
-                await self._connect(await places_of(self._to))
+                await self._connect(await places_of(self.to))
             except TransferError as error:
                 self._sit_out(NoAnswer(str(error)))
                 self._silence.on_try(USUAL_PATIENCE, now := time.monotonic())
@@ -176,7 +180,7 @@ class Offers:
         self._silence.end()
 
     async def _look_elsewhere(self) -> None:
-        places = await places_after_silence(self._to, self._places, self._silence)
+        places = await places_after_silence(self.to, self._places, self._silence)
         if places[0] != self._places[0]:
             await self._connect(places)
         self._places = places
@@ -185,7 +189,7 @@ class Offers:
         if self._link:
             await self._link.aclose()
         handlers = Handlers(self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon)
-        self._places, self._link = places, await dial(self._to, places[0], handlers)
+        self._places, self._link = places, await dial(self.to, places[0], handlers)
 
     def _send(self, datagram: bytes, peer: Peer) -> None:
         if self._link:
@@ -193,7 +197,7 @@ class Offers:
 
     def _on_error(self, error: OSError) -> None:
         if not self._heard_at and error.errno in datagrams.UNREACHABLE:
-            self._trouble = NoAnswer(f"no inbox at {self._to}: {reason(error).lower()}")
+            self._trouble = NoAnswer(f"no inbox at {self.to}: {reason(error).lower()}")
             self._wake.set()
 
     def _on_arrival(self, arrival: Arrival) -> None:
@@ -203,7 +207,7 @@ class Offers:
                 self._notices >= _NOTICES_BELIEVED
                 and time.monotonic() - (self._unanswered_since or math.inf) > _LEAST_PAUSE
             ):
-                self._trouble = notice_error(notice, self._to)
+                self._trouble = notice_error(notice, self.to)
                 self._wake.set()
             return
         junk, now = self._core.counts["junk_datagrams"], time.monotonic()
@@ -213,7 +217,7 @@ class Offers:
 
     def _on_heard(self, now: float) -> None:
         if self._said:
-            self.on_message(f"{self._to} answers")
+            self.on_message(f"{self.to} answers")
         if self._unanswered_since and now - self._unanswered_since > self._pause:
             self._wake.set()
         self._silence.end()

@@ -1,246 +1,337 @@
-"""Pushing a backlog to an inbox: a preview of every picture first, then the detail."""
+"""Pushing a backlog to an inbox: a preview of every picture first, then the detail.
+
+Invariant: every file that was found is in the backlog, in `_items`, following one of those, or in the tally.
+"""
 
 import asyncio
-import hashlib
+import heapq
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Sequence
+from pathlib import Path
+from typing import Any
 
-from ...common.binary import text_bytes
-from ...common.errors import NotFoundError, StillwireError, TransferError, UsageError, one_picture, reason
-from ...common.pictures import image_in
-from ...common.pictures.picture import name_within, pixel_hash
-from ...common.schemes.in_order import code_in_order
-from ...common.spec import MAX_CODED_BYTES, Spec
-from ...common.system.runtime import cancel
-from ...common.units import show_bytes
-from ...common.wire.keys import seal_overhead
-from ...common.wire.messages import Code
-from ...common.wire.offer import OFFER_BYTES, Offer, origin_of
+from ...common.errors import ImageError, NotFoundError, StillwireError, TransferError, UsageError
+from ...common.system.runtime import cancel, to_thread_to_the_end
+from ...common.wire.offer import Purpose, origin_of
 from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room, preview_end
-from ...common.wire.refusals import refusal_error
-from ..sources.backlog import Backlog, Waiting, WaitingFile
-from ..sources.cache import Cache
-from ..sources.jobs import Pool, StillBeingWritten, opened_version, shared_pool
-from ..transfer.payload import Payload
-from ..transfer.source import Demand
-from .ledger import Ledger, Stage
+from ..sources.backlog import RETRY_SECONDS, Backlog, Waiting, key_of
+from ..sources.card import WaitingFile
+from ..sources.jobs import StillBeingWritten, shared_pool
+from ..sources.outcomes import Fate, Outcome, failure, left_out
+from .coding import code
+from .courier import Courier, Item, SameContent
+from .dialogue import Dialogue, NoInbox, NotNow
+from .ledger import Ledger
 from .offers import Offers
+from .order import PushOrder
+from .record import Record
+from .skipping import Skipping
+from .survey import Survey
+from .tally import Tally, identities
 
-_CACHE_BYTES = 64 << 20
-_FIRST_RETRY, _LONGEST_RETRY = 1.0, 30.0
-_LEAST_NAME_BYTES, _UNKNOWN_SIZE = 16, 20_000
-_ANY = Demand(b"")
-
-
-@dataclass(frozen=True)
-class PushOrder:
-    camera: str
-    spec: Spec
-    policy: image_in.Policy
-    key: bytes | None = None
-    rate: float | None = None
-    timeout: float | None = None
-
-    def __post_init__(self) -> None:
-        if not self.camera.strip(". ") or not self.camera.isprintable() or set(self.camera) & set("/\\"):
-            raise UsageError(f"'{self.camera}' cannot be a camera's name, which becomes a folder's")
-        if self.name_bytes < _LEAST_NAME_BYTES:
-            raise UsageError(f"the camera's name is too long for packets of {self.spec.packet_size} bytes")
-
-    @property
-    def name_bytes(self) -> int:
-        return self.spec.packet_size - seal_overhead(self.key) - OFFER_BYTES - len(text_bytes(self.camera))
-
-
-class _NoInbox(TransferError):
-    """No other picture would fare better."""
-
-
-class _Coded(NamedTuple):
-    payload: Payload
-    origin: bytes
-    notes: list[str]
-
-
-@dataclass(eq=False)
-class _Item:
-    waiting: Waiting
-    order: int  # of arrival
-    coded: _Coded | None = None  # without its stream, which the cache holds
-    length: int = 0
-
-
-class Pushed(NamedTuple):
-    name: str
-    complete: bool  # otherwise its preview
-    notes: list[str]
-
-
-def _code(waiting: Waiting, order: PushOrder) -> _Coded:
-    if isinstance(waiting, WaitingFile):
-        with opened_version(*waiting) as file:
-            origin = hashlib.file_digest(file, "sha256").digest()
-            file.seek(0)
-            picture = image_in.load_file(file, f"'{waiting.name}'", order.spec, order.policy)
-    else:
-        picture = image_in.load(waiting.image, order.spec, order.policy)
-        origin = (
-            hashlib.sha256(waiting.image).digest() if isinstance(waiting.image, bytes) else pixel_hash(picture.image)
-        )
-    if len(stream := code_in_order(picture, order.spec).stream) > MAX_CODED_BYTES:
-        raise UsageError(f"'{waiting.name}' is over the limit of {show_bytes(MAX_CODED_BYTES)} a picture")
-    return _Coded(Payload.from_stream(stream), origin_of(origin, order.spec.region), picture.notes)
+_UNKNOWN_SIZE = 20_000
+_FIRST_RETRY, _LONGEST_RETRY = 1.0, 900.0
+_WRITER_PATIENCE, _SLOW_WRITER_SECONDS, _SLOW_RETRY = 30.0, 15.0, 1.0
+_RENAME_SECONDS = 1.0  # for a file that has gone to show up under another name
+_MOST_TOLD = 20
+_LASTING = (Fate.EMPTY, Fate.DAMAGED, Fate.UNSUPPORTED)  # until the file changes
+_TOLD = (*_LASTING, Fate.UNREADABLE, Fate.FAILED)
 
 
 class Upload:
-    _pool: Pool
+    """Call `conclude` after `run`, however that ended."""
 
-    def __init__(self, backlog: Backlog, offers: Offers, order: PushOrder, ledger: Ledger | None = None) -> None:
-        self.on_pushed: Callable[[Pushed], None] = lambda pushed: None
-        self.on_failure: Callable[[str, StillwireError], None] = lambda name, error: None
+    _courier: Courier
+
+    def __init__(
+        self, backlog: Backlog, offers: Offers, order: PushOrder, record_path: Path | None, ledger_path: Path | None
+    ) -> None:
         self.on_message: Callable[[str], None] = lambda text: None
-        self._backlog, self._offers, self._order, self._ledger = backlog, offers, order, ledger
-        self._details: deque[_Item] = deque()
-        self._running: dict[asyncio.Task[None], tuple[_Item, bool]] = {}
-        self._cache, self._wake, self._said = Cache(_CACHE_BYTES), backlog.changed, set[str]()
-        offers.on_progress, backlog.on_failure = self._start_more, lambda error: self.on_failure("", error)
+        self.tally, self.has_listed = Tally(backlog.is_listed), False
+        self._backlog, self._offers, self._order, self._ledger_path = backlog, offers, order, ledger_path
+        self._record = Record(record_path, order, str(offers.to), self._on_record_trouble)
+        self._skipping = Skipping(self._record, (card.root for card in backlog.cards))
+        self._survey = Survey(self._record, order, self._skipping)
+        self._dialogue = Dialogue(offers, order, self._record, backlog.watch)
+        self._items: dict[object, Item] = {}
+        self._details: list[tuple[int, int, Item]] = []  # a heap
+        self._overtaken: deque[Item] = deque()  # their files have been rewritten, so their detail goes first
+        self._running: dict[asyncio.Task[None], tuple[Item, bool]] = {}
+        self._errands: set[asyncio.Task[None]] = set()
+        self._presumed: dict[object, tuple[Waiting, Outcome]] = {}  # until the inbox has answered a greeting
+        self._vanished: dict[object, Item] = {}
+        self._tries: dict[object, int] = {}
+        self._unfinished_since: dict[object, float] = {}
+        self._wake, self._said, self._told = backlog.changed, set[str](), 0
+        self._has_greeted = self._is_greeting = False
 
     @property
     def unfinished(self) -> int:
-        return len(self._backlog) + len(self._details) + len(self._running)
+        return len(self._backlog) + len(self._items)
 
     async def run(self, skip_existing: bool = False) -> None:
-        with shared_pool(__name__) as self._pool:
-            await self._run(skip_existing)
+        self._offers.on_message = self._dialogue.on_message = self.on_message
+        self._offers.on_progress, self._survey.skips = self._start_more, skip_existing
+        with shared_pool(code.__module__) as pool:
+            self._courier = Courier(self._dialogue, self._survey, self._record, self._order, pool)
+            self._start_errand(self._offers.run())
+            offering = next(iter(self._errands))
+            try:
+                await self._begin()
+                while await self._step() or self._errands != {offering}:
+                    await self._wake.wait()
+            finally:
+                self._offers.on_progress = lambda: None
+                await cancel(*self._running, *self._errands)
+                await self._backlog.aclose()
 
-    async def _run(self, skip_existing: bool) -> None:
-        self._offers.on_message = self.on_message
-        offering = asyncio.create_task(self._offers.run())
-        offering.add_done_callback(lambda task: self._wake.set())
-        try:
-            await self._backlog.open(
-                skip_existing, partial(self._recall, self._ledger, skip_existing) if self._ledger else None
-            )
-            while not offering.done():
-                if await self._backlog.refresh():
-                    self._offers.try_soon()
-                for task in [task for task in self._running if task.done()]:
-                    del self._running[task]
-                    task.result()
-                self._start_more()
-                if self._backlog.exhausted and not self.unfinished:
-                    return
-                await self._wake.wait()
-            offering.result()
-        finally:
-            self._offers.on_progress = lambda: None
-            await cancel(*self._running, offering)
-            await self._backlog.aclose()
+    async def conclude(self) -> list[Outcome]:
+        """Names what still waits. Returns all that is missing."""
+        waiting = [*self._backlog.waiting, *(item.waiting for item in self._items.values())]
+        waiting += [each for item in self._items.values() for each in item.followers.values()]
+        if self.has_listed and (self._backlog.watch or self._vanished):
+            present = await self._backlog.present()
+            await self._name_the_vanished(present)
+            self.tally.drop_solved(present)
+            if self._backlog.watch:  # some may have come too lately to be noticed
+                files = identities(present)
+                waiting = [each for each in waiting if not identities([each]) & files]
+                waiting += [
+                    each.waiting for each in await asyncio.to_thread(self._survey.sort, present) if not each.outcome
+                ]
+        for each in waiting:
+            if key_of(each) not in self.tally.missing:
+                self.tally.note(each, Outcome(each.name, Fate.WAITING, (), TransferError("it is not yet stored")))
+        await asyncio.to_thread(self._record.database.close)
+        return [outcome for _, outcome in self.tally.missing.values()]
 
-    def _recall(self, ledger: Ledger, skip_existing: bool, present: list[WaitingFile]) -> list[WaitingFile]:
-        """Those that need no preview."""
-        try:
-            ledger.begin(present, skip_existing)
-        except (OSError, StillwireError) as error:
-            self._say_once(f"cannot keep a list of what was sent in {ledger.path.parent}: {reason(error)}")
-        self._details += (
-            _Item(each, at - len(present)) for at, each in enumerate(present) if ledger.stage(each) is Stage.PREVIEWED
-        )
-        return [each for each in present if ledger.stage(each)]
+    async def _begin(self) -> None:
+        backlog, present = self._backlog, await self._backlog.open(self._survey.skips)
+        self._survey.ledger = await asyncio.to_thread(Ledger, self._ledger_path)
+        await to_thread_to_the_end(self._record.presume)
+        if backlog.watch:
+            await to_thread_to_the_end(self._survey.begin_watch, present)
+        for file, error in backlog.absent():
+            self.tally.note(file, failure(file.name, error))
+        await self._admit(present)
+        self.has_listed = True
+        if backlog.exhausted and not (self._items or self._presumed or self.tally.missing):
+            raise backlog.no_pictures()
+
+    async def _step(self) -> bool:
+        """Whether there is more to do."""
+        if arrived := await self._backlog.arrivals():
+            await self._admit(arrived)
+        for task in [task for task in (*self._running, *self._errands) if task.done()]:
+            self._running.pop(task, None)
+            self._errands.discard(task)
+            task.result()
+        dialogue = self._dialogue
+        while dialogue.has_less and not (self._is_greeting or dialogue.has_more_to_say):
+            dialogue.has_less, self._presumed = False, {}
+            await self._admit(await self._backlog.present())
+        is_needed = not self._has_greeted and (self._presumed or self._survey.skips)
+        if not self._is_greeting and (is_needed or dialogue.has_more_to_say):
+            self._is_greeting = True
+            self._start_errand(self._greet())
+        if self._has_greeted and not self._is_greeting:
+            presumed, self._presumed = self._presumed, {}
+            for each in presumed.values():
+                self.tally.note(*each)
+        self._start_more()
+        return bool(self.unfinished or self._running or self._presumed) or not self._backlog.exhausted
+
+    async def _admit(self, found: Sequence[Waiting]) -> None:
+        before = self.unfinished
+        for waiting, outcome, is_seen in await to_thread_to_the_end(self._survey.sort, found):
+            if item := self._items.get(key := key_of(waiting)):
+                self._follow(item, waiting)
+            elif outcome and outcome.fate == Fate.UP_TO_DATE and not self._has_greeted:
+                self._presumed[key] = waiting, outcome
+            elif outcome:
+                self.tally.note(waiting, outcome)
+            elif is_seen:
+                self._queue_detail(self._items.setdefault(key, Item(waiting, self._backlog.next_order())))
+            else:
+                self._backlog.add([waiting])
+        if self.unfinished > before:
+            self._offers.try_soon()
+
+    async def _greet(self) -> None:
+        skipping, survey = self._skipping, self._survey
+        answer = await self._dialogue.greet(skipping.sources, skipping.baseline * survey.skips)
+        if survey.skips and not skipping.is_confirmed and self._dialogue.answers_questions:
+            if answer.baseline == skipping.baseline:
+                await to_thread_to_the_end(skipping.confirm)
+            else:
+                found = await to_thread_to_the_end(
+                    survey.restore_baseline, answer.baseline, await self._backlog.present()
+                )
+                skipped = (
+                    "only what the first one did" if found else "nothing, since the first one's files have changed"
+                )
+                self.on_message(f"the inbox knows of an earlier run, so --skip-existing leaves out {skipped}")
+                self._dialogue.has_less = True
+        self._has_greeted, self._is_greeting = True, False
 
     def _start_more(self) -> None:
-        backlog, details = self._backlog, self._details
-        while True:
-            previewing = [task for task, (_, preview) in self._running.items() if preview and not task.done()]
-            if self._has_room(preview=True) and (waiting := backlog.take()):
-                self._start(_Item(waiting, backlog.taken_order), preview=bool(self.unfinished))
-            elif details and not backlog and not previewing and self._has_room(preview=False):
-                self._start(details.pop() if backlog.newest_first else details.popleft(), preview=False)
+        while self._overtaken and self._has_room(preview=False):
+            self._start(self._overtaken.popleft(), preview=False)
+        while self._has_room(preview=True) and (taken := self._backlog.take()):
+            if item := self._items.get(key := key_of(taken[1])):
+                self._follow(item, taken[1])
             else:
-                return
+                self._items[key] = item = Item(taken[1], taken[0])
+                self._start(item, preview=self.unfinished > 1)
+        if not self._backlog and not any(preview and not task.done() for task, (_, preview) in self._running.items()):
+            while self._details and self._has_room(preview=False):
+                self._start(heapq.heappop(self._details)[-1], preview=False)
 
     def _has_room(self, preview: bool) -> bool:
         """Detail does not hold back a preview, except on a radio. What the inbox is saving has left the link."""
         offers = self._offers
-        saving = {each.offer.picture_id for each in offers.open_offers.values() if each.received and not offers.radio}
-        sizes = [
-            max(PREVIEW_BYTES, preview_end(item.length)) if is_preview else item.length or _UNKNOWN_SIZE
+        saving = {each.offer.origin for each in offers.open_offers.values() if each.received and not offers.radio}
+        lengths = [
+            (item.coded.length if item.coded else 0, is_preview)
             for task, (item, is_preview) in self._running.items()
-            if (is_preview == preview or offers.radio) and not task.done()
-            if not (item.coded and item.coded.payload.picture_id in saving)
+            if (is_preview == preview or offers.radio) and not task.done() and item.origin not in saving
+        ]
+        sizes = [
+            max(PREVIEW_BYTES, preview_end(each)) if is_preview else each or _UNKNOWN_SIZE
+            for each, is_preview in lengths
         ]
         return len(self._running) < 2 * MOST_AT_ONCE and has_room(sizes, offers.rate, offers.rtt, bool(offers.radio))
 
-    def _start(self, item: _Item, preview: bool) -> None:
-        task = asyncio.create_task(self._push(item, preview))
-        self._running[task] = item, preview
+    def _start(self, item: Item, preview: bool) -> None:
+        if not item.is_running and self._items.get(key_of(item.waiting)) is item:  # it may be in both queues
+            item.is_running, task = True, asyncio.create_task(self._push(item, preview))
+            self._running[task] = item, preview
+            task.add_done_callback(lambda task: self._wake.set())
+
+    def _start_errand(self, work: Coroutine[Any, Any, None]) -> None:
+        self._errands.add(task := asyncio.create_task(work))
         task.add_done_callback(lambda task: self._wake.set())
 
-    async def _push(self, item: _Item, preview: bool) -> None:
+    def _queue_detail(self, item: Item) -> None:
+        """In the order of arrival, whichever preview was first."""
+        heapq.heappush(self._details, (-item.order if self._backlog.newest_first else item.order, id(item), item))
+        if key_of(item.waiting) in item.followers:
+            self._overtaken.append(item)
+
+    def _follow(self, item: Item, waiting: Waiting) -> None:
+        """One state of a file is finished before the next begins, or a snapshot would never get past its previews."""
+        earlier = item.followers.get(key := key_of(waiting))
+        if waiting == item.waiting and not item.origin:
+            return
+        if earlier and item.coded and len(identities([item.waiting, earlier, waiting])) == 3:
+            self._say_once(
+                f"{waiting.name} is rewritten faster than it can be sent, so some of its states are left out"
+            )
+        item.followers[key] = waiting
+        if not earlier and waiting != item.waiting and not item.is_running:
+            self._overtaken.append(item)
+
+    async def _push(self, item: Item, preview: bool) -> None:
+        waiting, key = item.waiting, key_of(item.waiting)
         try:
-            with one_picture(StillBeingWritten):
-                coded = await self._coded(item)
-            complete = await self._offer(item, coded, preview)
+            outcome = await self._courier.deliver(item, preview)
         except StillBeingWritten:
-            return self._backlog.put_back(item.waiting)
-        except _NoInbox:
+            return self._wait_for_writer(item)
+        except SameContent as same:
+            self._finish(item)
+            same.leader.followers[key] = waiting
+            return None
+        except NoInbox:
             raise
         except NotFoundError:
-            return self.on_failure(item.waiting.name, NotFoundError("it was removed before it could be sent"))
+            return self._miss(item)
         except StillwireError as error:
-            return self.on_failure(item.waiting.name, error)
-        if self._ledger and isinstance(item.waiting, WaitingFile):
-            with suppress(OSError):
-                await asyncio.to_thread(
-                    self._ledger.note, item.waiting, Stage.DELIVERED if complete else Stage.PREVIEWED
-                )
-        if not complete:
+            return await self._set_aside(item, error)
+        self._tries.pop(key, None)
+        self._unfinished_since.pop(key, None)
+        if outcome.fate == Fate.PREVIEW:
+            item.is_running = False
             self._queue_detail(item)
-        self.on_pushed(Pushed(item.waiting.name, complete, coded.notes))
+        else:
+            self._finish(item)
+        if item.is_presumed and not self._has_greeted:
+            self._presumed[key] = waiting, outcome
+        else:
+            self.tally.note(waiting, outcome)
+        return None
 
-    def _queue_detail(self, item: _Item) -> None:
-        """In the order of arrival, whichever preview was first."""
-        details, behind = self._details, 0
-        while behind < len(details) and details[-1 - behind].order > item.order:
-            behind += 1
-        details.insert(len(details) - behind, item)
+    def _finish(self, item: Item) -> None:
+        del self._items[key_of(item.waiting)]
+        self._courier.release(item)
+        self._backlog.add(item.followers.values())
 
-    async def _coded(self, item: _Item) -> _Coded:
-        if item.coded and (payload := self._cache.get(_ANY, item.waiting)):
-            return item.coded._replace(payload=payload)
-        coded = await self._pool.run(False, _code, item.waiting, self._order)
-        self._cache.put(_ANY, item.waiting, coded.payload)
-        item.coded, item.length = (
-            coded._replace(payload=Payload(coded.payload.picture_id)),
-            len(coded.payload.stream),
-        )
-        return coded
+    def _wait_for_writer(self, item: Item) -> None:
+        self._finish(item)
+        waiting, now = item.waiting, time.monotonic()
+        waited = now - self._unfinished_since.setdefault(key_of(waiting), now)
+        if (
+            item.coded
+            and isinstance(waiting, WaitingFile)
+            and identities([waiting]) != identities([waiting.as_it_is_now()])
+        ):
+            self.on_message(f"{waiting.name} was rewritten when only its preview had been sent")
+        if waited > max(_WRITER_PATIENCE, self._order.timeout or 0):
+            self.tally.note(waiting, Outcome(waiting.name, Fate.WAITING, (), ImageError("it is still being written")))
+            if not self._backlog.watch:
+                return
+        self._backlog.put_back(waiting, _SLOW_RETRY if waited > _SLOW_WRITER_SECONDS else RETRY_SECONDS)
 
-    async def _offer(self, item: _Item, coded: _Coded, preview: bool) -> bool:
-        """Whether the inbox has all of it. One that is busy or full is asked again."""
-        order, pause, started = self._order, _FIRST_RETRY, time.monotonic()
-        names = order.camera, name_within(item.waiting.name, order.name_bytes)
-        link = order.spec.packet_size, round(order.rate or 0)
-        offer = Offer(
-            b"", coded.payload.picture_id, item.length, coded.origin, *names, *link, preview, order.spec.original
-        )
-        while (answer := await self._offers.push(offer, coded.payload)).code == Code.BUSY:
-            if order.timeout and not self._backlog.watch and time.monotonic() - started > order.timeout:
-                break
-            self._say_once(f"{refusal_error(answer)}; trying again")
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_RETRY)
-        if answer.code == Code.NO_INBOX:
-            raise _NoInbox(f"the sender refuses: {refusal_error(answer)}")
-        if answer.code != Code.STORED:
-            raise TransferError(str(refusal_error(answer)))
-        self._said.clear()
-        return bool(answer.value)
+    def _miss(self, item: Item) -> None:
+        """Its card may be out for a while, or its folder renamed."""
+        self._finish(item)
+        self._unfinished_since.pop(key_of(item.waiting), None)
+        if not self._vanished:
+            self._start_errand(self._name_the_vanished())
+        self._vanished[key_of(item.waiting)] = item
+        if isinstance(item.waiting, WaitingFile):
+            self._backlog.look_again(item.waiting)
+
+    async def _name_the_vanished(self, present: list[Waiting] | None = None) -> None:
+        if present is None:
+            await asyncio.sleep(_RENAME_SECONDS)
+            present = await self._backlog.present()
+        vanished, self._vanished, files = self._vanished, {}, identities(present)
+        for item in vanished.values():
+            if not identities([item.waiting]) <= files:
+                error = NotFoundError("it was removed before it could be sent")
+                self.tally.note(item.waiting, failure(item.waiting.name, error))
+        if vanished and not self._backlog.watch:  # nothing else would notice their new names
+            wanted = identities([item.waiting for item in vanished.values()])
+            await self._admit([each for each in present if identities([each]) & wanted])
+
+    async def _set_aside(self, item: Item, error: StillwireError) -> None:
+        """Without `watch`, what may only be a passing fault gets one more try."""
+        waiting, key, outcome = item.waiting, key_of(item.waiting), failure(item.waiting.name, error)
+        if isinstance(waiting, WaitingFile):  # it may have been empty when it was first seen
+            harmless = await asyncio.to_thread(left_out, waiting, self._order.spec.original)
+            outcome = harmless or outcome
+        self._finish(item)
+        self._unfinished_since.pop(key, None)
+        tries = self._tries[key] = self._tries.get(key, 0) + 1
+        may_pass = bool(outcome.error) and outcome.fate not in _LASTING and not isinstance(error, UsageError)
+        if may_pass and (self._backlog.watch or (tries == 1 and isinstance(error, NotNow))):
+            self._backlog.put_back(waiting, min(_FIRST_RETRY * 2 ** min(tries - 1, 20), _LONGEST_RETRY))
+        else:
+            del self._tries[key]
+        if self.tally.note(waiting, outcome) and outcome.fate in _TOLD and isinstance(waiting, WaitingFile):
+            self._start_errand(self._tell(waiting, outcome))
+
+    async def _tell(self, file: WaitingFile, outcome: Outcome) -> None:
+        """So that the base knows too. Each is told once, and few in one run, since every byte is paid for."""
+        origin = origin_of(ascii((file.name, file.version.size, file.version.modified_ns, outcome.fate.value)).encode())
+        if not await asyncio.to_thread(self._record.delivery, origin) and self._told < _MOST_TOLD:
+            self._told += 1
+            if self._dialogue.answers_questions:
+                await self._dialogue.ask(origin, file.name, Purpose[outcome.fate.name])
+
+    def _on_record_trouble(self, trouble: str) -> None:
+        self.on_message(f"{trouble}; the inbox will be asked what it has")
 
     def _say_once(self, text: str) -> None:
         if text not in self._said:

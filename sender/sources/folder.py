@@ -6,22 +6,35 @@ import posixpath
 import stat
 import time
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from ...common.errors import ImageError, NotFoundError, StillwireError, printable, reason
-from ...common.pictures.image_formats import SIGNATURE_BYTES, looks_like_picture, unsupported_name
+from ...common.pictures.image_formats import (
+    SIGNATURE_BYTES,
+    is_named_as_picture,
+    is_picture_or_clip,
+    looks_like_picture,
+)
 from ...common.pictures.sources import Held
 from ...common.system.reading import Writer, change_time_ns, open_inside, writer_of
+from ...common.system.stamps import stamp_of
 from ...common.video.clips import is_camera
-from ...common.wire.listing import Entry
+from ...common.wire.listing import STAMP_BYTES, Entry
 from ...common.wire.messages import name_digest
 
 _SUGGESTION_CANDIDATES, _MOST_SNIFFED = 5000, 100_000
 _UNFINISHED_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", "~")
+
+
+Cover = Callable[[str, str], None]  # is told the name and path of each folder before it is listed
+
+
+def uncovered(name: str, path: str) -> None:
+    pass
 
 
 class FileVersion(NamedTuple):
@@ -72,7 +85,7 @@ def _spellings(name: str) -> list[str]:
 class PictureFolder:
     """`version` is quick. The other methods walk the folder, and belong in a thread."""
 
-    is_watchable, only_name, camera = True, "", ""
+    is_watchable, is_exacting, only_name, camera = True, False, "", ""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.root = os.path.realpath(folder)
@@ -80,7 +93,7 @@ class PictureFolder:
             os.scandir(self.root).close()
         except OSError as error:
             raise StillwireError(f"cannot serve {os.fsdecode(folder)}: {reason(error)}") from None
-        self._sniffed: dict[str, tuple[FileVersion, tuple[bool, bool]]] = {}
+        self._sniffed: dict[str, tuple[FileVersion, bytes]] = {}
 
     def version(self, name: str) -> FileVersion | None:
         with suppress(OSError, ValueError):
@@ -113,14 +126,32 @@ class PictureFolder:
         raise NotFoundError(f"no such picture '{name}'")
 
     def entries(self, folder: str, unsupported_too: bool = False) -> list[Entry]:
-        pictures = self.pictures(folder, unsupported_too)
-        return [Entry(v.name, v.size, max(0, v.modified_ns // 10**9)) for v in sorted(pictures)]
+        return [_entry(version) for version in self._finished(folder) if self.is_picture(version, unsupported_too)]
 
-    def pictures(self, folder: str, unsupported_too: bool = False) -> list[FileVersion]:
-        versions = list(self.walk(self._existing_folder(folder)))
+    def exact_entries(self, folder: str, originals: bool) -> list[Entry]:
+        """With the files that ought to be pictures and cannot be sent, so that a mirror names them."""
+        return [
+            _entry(version, self._stamp(version))
+            for version in self._finished(folder)
+            if is_named_as_picture(version.name)
+            or self.is_picture(version, unsupported_too=True)
+            or (originals and is_picture_or_clip(self._start(version)))
+        ]
+
+    def _finished(self, folder: str) -> list[FileVersion]:
+        versions = sorted(each for each in self.walk(self._existing_folder(folder)) if not each.is_temporary)
         if not folder:  # forget files that are gone
             self._sniffed = {v.name: self._sniffed[v.name] for v in versions if v.name in self._sniffed}
-        return [version for version in versions if self.is_picture(version, unsupported_too)]
+        return versions
+
+    def _stamp(self, version: FileVersion) -> bytes:
+        with suppress(OSError):
+            return stamp_of(os.path.join(self.root, version.path))[:STAMP_BYTES]
+        return b""
+
+    def is_folder(self, name: str) -> bool:
+        path = os.path.join(self.root, name)
+        return bool(self._resolve(name)) and os.path.isdir(path) and not os.path.islink(path)
 
     def folder_path(self, name: str) -> str | None:
         """What the paths of the files in it start with. None if it is no folder."""
@@ -129,7 +160,7 @@ class PictureFolder:
 
     def is_being_written(self, version: FileVersion) -> bool:
         with suppress(OSError), open_inside(self.root, version.path) as file:
-            return writer_of(file.fileno()) is Writer.BUSY
+            return writer_of(file.fileno(), self.root) is Writer.BUSY
         return False
 
     def _resolve(self, name: str) -> str | None:
@@ -154,11 +185,12 @@ class PictureFolder:
             raise NotFoundError(f"no such folder '{name}'")
         return folder
 
-    def walk(self, folder: str) -> Iterator[FileVersion]:
+    def walk(self, folder: str, cover: Cover = uncovered) -> Iterator[FileVersion]:
         """Links to files are followed while they stay inside. Links to folders are not, since they can loop."""
         folders = [(folder, self._resolve(folder) or "")]
         while folders:
             name, path = folders.pop()
+            cover(name, os.path.join(self.root, path))
             with suppress(OSError), os.scandir(os.path.join(self.root, path)) as entries:
                 for entry in entries:
                     if entry.name.startswith("."):
@@ -173,21 +205,22 @@ class PictureFolder:
                             yield FileVersion.of(*inner, os.stat(entry.path))  # on Windows, entry.stat() has no inode
 
     def is_picture(self, version: FileVersion, unsupported_too: bool = False) -> bool:
+        return looks_like_picture(self._start(version), unsupported_too)
+
+    def _start(self, version: FileVersion) -> bytes:
         known = self._sniffed.get(version.name)
         if not known or known[0] != version:
             if len(self._sniffed) > _MOST_SNIFFED:
                 self._sniffed = {}
-            known = self._sniffed[version.name] = version, self._sniff(version)
-        return known[1][unsupported_too]
+            known = version, b""
+            with suppress(OSError), open_inside(self.root, version.path) as file:
+                known = version, file.read(SIGNATURE_BYTES)
+            self._sniffed[version.name] = known
+        return known[1]
 
-    def _sniff(self, version: FileVersion) -> tuple[bool, bool]:
-        """Whether it is a picture that can be read, and whether it is one at all."""
-        try:
-            with open_inside(self.root, version.path) as file:
-                start = file.read(SIGNATURE_BYTES)
-        except OSError:
-            return False, False
-        return (readable := looks_like_picture(start)), readable or bool(unsupported_name(start))
+
+def _entry(version: FileVersion, stamp: bytes = b"") -> Entry:
+    return Entry(version.name, version.size, max(0, version.modified_ns // 10**9), stamp)
 
 
 class SingleFile(PictureFolder):
@@ -199,7 +232,7 @@ class SingleFile(PictureFolder):
         self.only_name, (self.root, self._path) = os.path.basename(path), os.path.split(os.path.realpath(path))
         self._sniffed, self.camera = {}, os.fspath(path) if is_camera(path) else ""
 
-    def walk(self, folder: str) -> Iterator[FileVersion]:
+    def walk(self, folder: str, cover: Cover = uncovered) -> Iterator[FileVersion]:
         return filter(None, [self.version(self.only_name)])
 
     def _resolve(self, name: str) -> str | None:

@@ -4,18 +4,20 @@ No clock decides that order, apart from the first look: cameras' clocks step, an
 """
 
 import itertools
+import operator
 import os
 import posixpath
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
-from ...common.system.notifications import changed_paths
-from .folder import FileVersion, PictureFolder
+from ...common.system.notifications import EVERYTHING, notifications_for
+from .card import Card
+from .folder import Cover, FileVersion, PictureFolder, uncovered
 
-_POLL_SECONDS, _RECENT = 0.2, 8
+_POLL_SECONDS, _RECENT, _MOST_POLLED_FOLDERS = 0.2, 8, 64
 # A whole scan is repeated after so many times its own duration: when polling, when a poll saw a sign, and otherwise.
 _POLLING_REST, _PROMPTED_REST, _NOTIFIED_REST, _LEAST_NOTIFIED_SECONDS = 300, 4, 1000, 30.0
 _CLOCK_SLACK_NS = 2 * 10**9
@@ -30,9 +32,10 @@ class Arrived(NamedTuple):
 class FolderIndex:
     """`on_change` is called from the thread."""
 
-    def __init__(self, picture_folder: PictureFolder, on_change: Callable[[], None]) -> None:
-        self.picture_folder, self._on_change = picture_folder, on_change
+    def __init__(self, tree: PictureFolder | Card, on_change: Callable[[], None]) -> None:
+        self.tree, self._on_change = tree, on_change
         self._files: dict[str, Arrived] = {}
+        self._missed: set[str] = set()
         self._serials, self._lock = itertools.count(1), threading.Lock()
         self._ready, self._stop = threading.Event(), threading.Event()
         self._scanned_at = self._scan_seconds = 0.0
@@ -50,83 +53,117 @@ class FolderIndex:
     def __contains__(self, name: str) -> bool:
         return name in self._files
 
+    def look_again(self, name: str) -> None:
+        """A reader has missed that file. If it is there, or when it is back, it counts as arriving."""
+        with self._lock:
+            self._files.pop(name, None)
+            self._missed.add(name)
+
+    def has_news(self, serial: int) -> bool:
+        with self._lock:
+            return any(each.serial > serial for each in itertools.islice(reversed(self._files.values()), 1))
+
     def close(self) -> None:
         """Blocks for a moment."""
         self._stop.set()
         self._thread.join()
 
     def _run(self) -> None:
-        try:
-            self._scan()
-        finally:
-            self._ready.set()
         while not self._stop.is_set():
-            identity = self._signature([""], stat_fields=("st_ino", "st_dev"))
+            identity = self._identity()
             with suppress(OSError):
-                if self.picture_folder.is_watchable:
+                if self.tree.is_watchable and identity:
                     self._follow_notifications(identity)
+                    self._start_afresh()
                     continue
             self._poll(identity)
+            self._start_afresh()
+        self._ready.set()
+
+    def _names(self) -> set[str]:
+        with self._lock:
+            return set(self._files)
+
+    def _take_missed(self) -> set[str]:
+        with self._lock:
+            missed, self._missed = self._missed, set()
+        return missed
+
+    def _identity(self) -> object:
+        return self._signature([""], ("st_ino", "st_dev"))
+
+    def _start_afresh(self) -> None:
+        """Another card may hold other pictures under the same names, sizes and dates."""
+        if self.tree.is_exacting and not self._stop.is_set():
+            self._update([], self._names())
 
     def _follow_notifications(self, identity: object) -> None:
         """Until the folder is replaced, as when a card is mounted there."""
-        for count, paths in enumerate(changed_paths(self.picture_folder.root, self._stop)):
-            names = {os.path.relpath(path, self.picture_folder.root).replace(os.sep, "/") for path in paths}
-            self._refresh(name for name in names if "/." not in "/" + name)
-            if not count or self._has_rested(_NOTIFIED_REST, _LEAST_NOTIFIED_SECONDS):  # events can be dropped
-                self._scan()
-            if self._signature([""], ("st_ino", "st_dev")) != identity:
-                return
+        with closing(notifications_for(self.tree.root, self._stop)) as notifications:
+            self._scan(notifications.cover)
+            while not self._stop.is_set() and self._identity() == identity:
+                names = notifications.changed() | self._take_missed()
+                self._refresh(names - {EVERYTHING}, notifications.cover)
+                if EVERYTHING in names or self._has_rested(_NOTIFIED_REST, _LEAST_NOTIFIED_SECONDS):
+                    self._scan(notifications.cover)
 
     def _poll(self, identity: object) -> None:
         """A new file changes its folder, so few calls show whether a scan is worth its cost."""
-        seen = None
-        while self._signature([""], ("st_ino", "st_dev")) == identity:
-            recent = list(itertools.islice(reversed(self._files), _RECENT))
-            signs = self._signature({"", *recent, *map(posixpath.dirname, recent)}, ("st_mtime_ns", "st_size"))
+        seen, folders = None, set[str]()
+        self._scan(lambda name, path: folders.add(name))
+        while self._identity() == identity and not self._stop.wait(_POLL_SECONDS):
+            self._refresh(self._take_missed(), uncovered)
+            with self._lock:
+                recent = list(itertools.islice(reversed(self._files), _RECENT))
+            watched = folders if len(folders) <= _MOST_POLLED_FOLDERS else map(posixpath.dirname, recent)
+            signs = self._signature({"", *recent, *watched}, ("st_mtime_ns", "st_size"))
             if self._has_rested(_POLLING_REST if signs == seen else _PROMPTED_REST):
                 seen = signs
-                self._scan()
-            if self._stop.wait(_POLL_SECONDS):
-                return
+                folders.clear()
+                self._scan(lambda name, path: folders.add(name))
 
     def _signature(self, names: Iterable[str], stat_fields: tuple[str, ...]) -> object:
         found = {}
         for name in names:
             with suppress(OSError):
-                status = os.stat(os.path.join(self.picture_folder.root, name))
+                status = os.stat(os.path.join(self.tree.root, name))
                 found[name] = [getattr(status, field) for field in stat_fields]
         return found
 
     def _has_rested(self, factor: float, least: float = 0.0) -> bool:
         return time.monotonic() - self._scanned_at > max(least, factor * self._scan_seconds)
 
-    def _scan(self) -> None:
+    def _scan(self, cover: Cover = uncovered) -> None:
         started = time.monotonic()
-        found = {version.name: version for version in self.picture_folder.walk("")}
-        self._update(found.values(), self._files.keys() - found.keys())
+        try:
+            found = {version.name: version for version in self.tree.walk("", cover)}
+            self._update(found.values(), self._names() - found.keys())
+        finally:
+            self._ready.set()
         self._scanned_at = time.monotonic()
         self._scan_seconds = self._scanned_at - started
 
-    def _refresh(self, names: Iterable[str]) -> None:
-        found, gone = [], set()
+    def _refresh(self, names: Iterable[str], cover: Cover) -> None:
+        found, gone = list[FileVersion](), set()
         for name in names:
-            path = os.path.join(self.picture_folder.root, name)
-            if version := self.picture_folder.version(name):
-                found.append(version)
-            elif name in self._files:
+            if self.tree.is_folder(name):
                 gone.add(name)
-            elif os.path.isdir(path) and not os.path.islink(path):
-                found += self.picture_folder.walk(name)
+                found += self.tree.walk(name, cover)
+            elif version := self.tree.version(name):
+                found.append(version)
+                if self.tree.is_exacting:  # on FAT, nothing but this event may show that it was rewritten
+                    gone.add(name)
+            else:
+                gone.add(name)
             # What was in a folder that has gone stays listed until the next scan. Readers look again anyway.
         self._update(found, gone)
 
     def _update(self, versions: Iterable[FileVersion], gone: set[str]) -> None:
         files, now, now_ns = self._files, time.monotonic(), time.time_ns()
-        new = [each for each in versions if each.name not in files or not files[each.name].version.holds_same(each)]
+        is_same = operator.eq if self.tree.is_exacting else FileVersion.holds_same
         with self._lock:
-            for name in gone:
-                del files[name]
+            gone = {name for name in gone if files.pop(name, None)}
+            new = [each for each in versions if each.name not in files or not is_same(files[each.name].version, each)]
             for version in sorted(new, key=lambda each: likely_arrival(each, now_ns)):
                 age = 0.0 if self._ready.is_set() else (now_ns - likely_arrival(version, now_ns)[1]) / 1e9
                 files.pop(version.name, None)

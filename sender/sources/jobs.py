@@ -1,16 +1,17 @@
 """The coding work that runs in worker processes, and the pool of them."""
 
 import asyncio
+import hashlib
 import io
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO, TypeVar, cast
 
-from ...common.errors import DamagedImageError, ImageError, NotFoundError, UsageError, reason
+from ...common.errors import DamagedImageError, ImageError, NotFoundError, UnreadableError, UsageError, reason
 from ...common.pictures import image_in
-from ...common.pictures.image_formats import SIGNATURE_BYTES
+from ...common.pictures.image_formats import SIGNATURE_BYTES, container_of
 from ...common.pictures.picture import Picture
 from ...common.pictures.sources import Held
 from ...common.schemes.in_order import code_in_order
@@ -19,8 +20,8 @@ from ...common.spec import MAX_CODED_BYTES, Spec
 from ...common.system.reading import Writer, open_inside, writer_of
 from ...common.system.worker import Worker
 from ...common.units import show_bytes
-from ...common.video.clips import container_of
 from ...common.wire.listing import Entry, code_listing, listing_bytes
+from ...common.wire.offer import origin_of
 from ..transfer.payload import Payload
 from ..transfer.source import Demand
 from .folder import FileVersion
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 _NICENESS = 10  # sending what is cached comes before coding what is not
 _MAX_WORKERS = 4
+_COPIED_BYTES, _ORIGIN_BYTES = 16 << 20, 8
 
 
 class StillBeingWritten(Exception):
@@ -43,19 +45,30 @@ class CodingOrder:
     max_bytes: int
     name: str  # to send with the picture, if any
     demand: Demand
+    names_origin: bool = False  # so that a mirror knows the picture by its content
 
 
 def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
     with opened_version(root, version) as file:
-        if container_of(file.read(SIGNATURE_BYTES)):
-            raise ImageError(f"'{version.name}' is a video: watch it with --follow --video")
-        file.seek(0)
-        return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+        return load_opened(file, version, spec, policy, name)
+
+
+def load_opened(file: BinaryIO, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
+    file.seek(0)
+    if container_of(file.read(SIGNATURE_BYTES)) and not spec.original:
+        raise ImageError(f"'{version.name}' is a video: watch it with --follow --video")
+    file.seek(0)
+    return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
+
+
+def hash_of(file: BinaryIO) -> bytes:
+    file.seek(0)
+    return hashlib.file_digest(cast(io.BufferedReader, file), "sha256").digest()
 
 
 @contextmanager
-def opened_version(root: str, version: FileVersion) -> Iterator[io.BufferedReader]:
-    """Exactly this version of the file, whole."""
+def opened_version(root: str, version: FileVersion) -> Iterator[BinaryIO]:
+    """Exactly this version of the file, whole. A small one is copied, since it may be rewritten sooner than coded."""
     try:
         with open_inside(root, version.path) as file:
 
@@ -63,25 +76,30 @@ def opened_version(root: str, version: FileVersion) -> Iterator[io.BufferedReade
                 if FileVersion.of(version.name, version.path, os.fstat(file.fileno())) != version:
                     raise StillBeingWritten
 
-            if (writer := writer_of(file.fileno())) is Writer.BUSY:
+            if (writer := writer_of(file.fileno(), root)) is Writer.BUSY:
                 raise StillBeingWritten
+            copy = io.BytesIO(file.read(version.size)) if version.size <= _COPIED_BYTES else None
             check()
             try:
-                yield cast(io.BufferedReader, file)
+                yield copy or file
             except DamagedImageError:
                 if writer is Writer.SILENT:  # likelier a pause in writing than damage
                     raise StillBeingWritten from None
                 raise
             finally:
-                check()
-    except FileNotFoundError:
+                if not copy:
+                    check()
+    except (FileNotFoundError, NotADirectoryError):
         raise NotFoundError(f"no such picture '{version.name}'") from None
     except OSError as error:
-        raise ImageError(f"cannot read '{version.name}': {reason(error)}") from None
+        raise UnreadableError(f"cannot read '{version.name}': {reason(error)}") from None
 
 
 def code_file(root: str, version: FileVersion, order: CodingOrder) -> Payload:
-    return _prepare(load_version(root, version, order.spec, order.policy, order.name), order)
+    with opened_version(root, version) as file:
+        picture = load_opened(file, version, order.spec, order.policy, order.name)
+        origin = origin_of(hash_of(file))[:_ORIGIN_BYTES] if order.names_origin else b""
+    return _prepare(replace(picture, descriptor=replace(picture.descriptor, origin=origin)), order)
 
 
 def code_frame(frame: Held, order: CodingOrder) -> Payload:
@@ -103,7 +121,7 @@ def _prepare(picture: Picture, order: CodingOrder) -> Payload:
     if spec.packets * spec.packet_size > order.max_bytes:
         raise over
     if order.demand.in_order:
-        stream, earlier_ends = code_in_order(picture, spec, order.demand.earlier_sizes)
+        stream, earlier_ends, _ = code_in_order(picture, spec, order.demand.earlier_sizes)
         if len(stream) > min(order.max_bytes, MAX_CODED_BYTES):
             raise over
         return Payload.from_stream(stream, earlier_ends)

@@ -9,12 +9,11 @@ from functools import partial
 from PIL import Image
 
 from ...common.errors import ImageError, NotFoundError, StillwireError, UsageError
-from ...common.pictures.image_formats import SIGNATURE_BYTES
+from ...common.pictures.image_formats import SIGNATURE_BYTES, container_of
 from ...common.pictures.image_in import Policy
 from ...common.spec import ORB_DCT, Spec
 from ...common.system.reading import open_inside
 from ...common.system.runtime import cancel
-from ...common.video.clips import container_of
 from ...common.video.frames import budget_limits
 from ...common.video.orb_dct.descriptions import DescriptionChooser
 from ...common.video.orb_dct.encoder import OrbDctEncoder

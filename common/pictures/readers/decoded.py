@@ -22,6 +22,7 @@ class Wish(NamedTuple):
     least_size: Callable[[tuple[int, int]], tuple[int, int]]  # a reader may decode smaller, down to this
     exact: bool
     metadata: bool
+    salvage: bool = False  # of a file that is cut short, read what there is
 
 
 @dataclass

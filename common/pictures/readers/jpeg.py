@@ -1,4 +1,4 @@
-"""The JPEG files that Pillow refuses: deeper than 8 bits, or lacking only their end marker."""
+"""The JPEG files that Pillow refuses: deeper than 8 bits, lacking their end marker, or cut short."""
 
 import io
 import re
@@ -9,10 +9,12 @@ import numpy as np
 from PIL import Image
 
 from ...errors import UnsupportedImageError
+from ..picture import Change
 from . import pillow
 from .decoded import Decoded, Meaning, Wish, codecs, from_samples
 
 _END = b"\xff\xd9"
+_BLANK_BYTES = 128  # fewer may be picture
 _PROGRESSIVE, _SCAN = (0xC2, 0xCA), 0xDA
 _READABLE = (0xC0, 0xC1, 0xC3, 0xC9, *_PROGRESSIVE)
 _OTHER_FRAMES = {**dict.fromkeys((0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF), "hierarchical JPEG"), 0xF7: "JPEG-LS"}
@@ -21,6 +23,9 @@ _FILLERS = (b"\x00" * 64, b"\xaa\xfe\x55" * 21)
 
 
 def read(file: BinaryIO, wish: Wish) -> Decoded:
+    if wish.salvage and _ends_in_blank_space(file):
+        file.seek(0)
+        return read(io.BytesIO(file.read().rstrip(b"\0\xff")), wish)
     try:
         return pillow.read(file, wish)
     except OSError:
@@ -33,13 +38,36 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
         ended = any(kind == _END[1] for kind, _ in segments)
         if frame and frame[0] != 8 and ended:
             return _deep(data, frame, wish)
-        if not frame or ended or not _has_every_scan(segments, frame[5]):
+        if not frame or ended:
             raise
-        # If all of its last scan is there, nothing that follows can change the picture.
-        first, second = (pillow.read(io.BytesIO(data.rstrip(b"\xff") + filler + _END), wish) for filler in _FILLERS)
-        if first.image != second.image or not _has_every_restart(data, segments):
+        if _has_every_scan(segments, frame[5]):
+            # If all of its last scan is there, nothing that follows can change the picture.
+            first, second = (pillow.read(io.BytesIO(data.rstrip(b"\xff") + fill + _END), wish) for fill in _FILLERS)
+            if first.image == second.image and _has_every_restart(data, segments):
+                return first
+        if not wish.salvage:
             raise
-        return first
+        return _salvaged(data, wish)
+
+
+def _salvaged(data: bytes, wish: Wish) -> Decoded:
+    """libjpeg leaves grey what an early end marker cuts off. A progressive file may have to lose its last scan."""
+    data = data.rstrip(b"\0\xff")
+    try:
+        decoded = pillow.read(io.BytesIO(data + _END), wish)
+    except OSError:
+        decoded = pillow.read(io.BytesIO(data[: [*_MARKER.finditer(data)][-1].start()] + _END), wish)
+    decoded.changes |= Change.CUT
+    return decoded
+
+
+def _ends_in_blank_space(file: BinaryIO) -> bool:
+    """A power cut can leave a file its length, and not its last sectors. They would decode as noise."""
+    file.seek(max(0, file.seek(0, io.SEEK_END) - _BLANK_BYTES))
+    if file.read().strip(b"\0\xff"):
+        return False
+    file.seek(0)
+    return not any(kind == _END[1] for kind, _ in _segments(file.read()))
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:

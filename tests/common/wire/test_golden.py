@@ -42,7 +42,8 @@ from stillwire.common.wire.packet import sort_packets
 from stillwire.common.wire.path_note import PathNote
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
 from stillwire.common.wire.stream import PartialStream, stream_id
-from stillwire.receiver.storage.output_folder import Label, OutputFolder, Quality, read_mark
+from stillwire.receiver.storage.marks import read_mark
+from stillwire.receiver.storage.output_folder import OutputFolder
 from stillwire.receiver.storage.part_file import parse_part
 from stillwire.receiver.storage.route_memory import parse_route
 from stillwire.receiver.transfer.route import Remembered
@@ -211,9 +212,9 @@ def test_deep_colour_an_original_and_a_value_range():
 
 
 def test_an_inboxs_file_and_a_cameras_ledger():
-    held = read_mark(GOLDEN / "inbox-v2.png")
-    assert held.label == Label("a" * 32, "b" * 32, "cafe") and held.quality == Quality(1, 66, 0)
-    files = [SimpleNamespace(name=name, version=SimpleNamespace(size=9, modified_ns=1)) for name in "abcd"]
+    mark = read_mark(GOLDEN / "inbox-v2.png")
+    assert (mark.picture, mark.coding, mark.grade.complete, mark.grade.coded_bytes) == ("a" * 32, "cafe", True, 66)
+    files = [SimpleNamespace(name=name, size=9, modified_ns=1, changed_ns=1) for name in "abcd"]
     stages = map(Ledger(GOLDEN / "ledger-v1.sent").stage, files)
     assert list(stages) == [Stage.SKIPPED, Stage.PREVIEWED, Stage.DELIVERED, None]
 

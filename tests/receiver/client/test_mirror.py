@@ -12,7 +12,7 @@ import stillwire
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.wire.messages import Flag, Request, parse_message
-from stillwire.receiver.storage.output_folder import read_mark
+from stillwire.receiver.storage.marks import read_mark
 from stillwire.simulation.relay import Relay
 
 NAMES = ["a/1.jpg", "a/1.png", "a/deep/2.png", "b/[3].png", "photo.png"]
@@ -45,10 +45,9 @@ def test_a_second_run_fetches_only_what_is_new_or_changed(cli, served, folder, f
     photo((9, 9)).save(folder / "new.png")
     os.remove("out/a/deep/2.png")
     out = cli(*command)[1]
-    assert (fetched(out), saved("out")) == (["a/deep/2.png", "new.png", "photo.png"], sorted([*first, "new.png"]))
-    assert (
-        Image.open(next(Path("out").glob("photo-*"))).size == (50, 50) and Path("out/photo.png").read_text() == "mine"
-    )
+    assert fetched(out) == ["a/deep/2.png", "new.png", "photo.png"] and {*first, "new.png"} < set(saved("out"))
+    assert sorted(Image.open(path).size for path in Path("out").glob("photo-*")) == [(50, 50), (256, 192)]
+    assert (len(saved("out")), Path("out/photo.png").read_text()) == (8, "mine")
 
 
 @pytest.mark.parametrize(
@@ -90,7 +89,7 @@ async def test_previews_come_first_and_a_cut_mirror_continues(sender, spawn, tmp
         relay.drop, second = lambda datagram, upward: False, spawn(*command, "--json")
         assert await second.ended() == 0
     assert all(json.loads(line)["bytes_reused"] >= 1000 for line in second.stdout)
-    assert all(read_mark(path).quality.complete for path in (tmp_path / "out").rglob("*.png"))
+    assert all(read_mark(path).grade.complete for path in (tmp_path / "out").rglob("*.png"))
     assert same(Image.open(tmp_path / "out/photo.png"), photo())
 
 

@@ -99,7 +99,7 @@ def test_a_picture_improves_in_place_and_never_gets_worse_after_a_restart(tmp_pa
     assert keep(OutputFolder(tmp_path), packets) == (path, True)
     best = path.read_bytes()
     assert keep(OutputFolder(tmp_path), packets[:10]) == (path, False)
-    assert (os.listdir(tmp_path), path.read_bytes()) == (["cam.png"], best)
+    assert ([*tmp_path.glob("*.*")], path.read_bytes()) == ([tmp_path / "cam.png"], best)
 
 
 def test_a_different_picture_is_never_overwritten(tmp_path):
@@ -108,7 +108,7 @@ def test_a_different_picture_is_never_overwritten(tmp_path):
     paths = [keep(OutputFolder(tmp_path), packets)[0] for packets in (first[:6], second, first)]
     assert paths[0] == paths[2] != paths[1]
     assert {path.parent for path in paths} == {tmp_path}
-    assert (len(os.listdir(tmp_path)), (tmp_path / "cam.png").read_text()) == (3, "mine")
+    assert (len([*tmp_path.glob("*.*")]), (tmp_path / "cam.png").read_text()) == (3, "mine")
 
 
 def test_memory_is_bounded_and_strays_do_not_push_out_a_real_picture(tmp_path, monkeypatch):

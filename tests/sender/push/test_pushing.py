@@ -18,7 +18,7 @@ from stillwire.common.protection.channel import Channel
 from stillwire.common.wire.messages import parse_message
 from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.segments import Piece
-from stillwire.receiver.storage.output_folder import read_mark
+from stillwire.receiver.storage.marks import read_mark
 from stillwire.simulation.relay import Relay
 
 
@@ -70,12 +70,12 @@ async def test_nothing_is_sent_twice_and_nothing_is_overwritten(folder, inbox):
     async with stillwire.Sender(inbox, port=0, inbox=inbox) as sender, Relay(sender.port, Channel(0)) as relay:
         to, path = f"127.0.0.1:{relay.port}", inbox / "a/photo.png"
         await stillwire.put(folder / "photo.png", to, name="a", size=4000)
-        small, messages = read_mark(path).quality.coded_bytes, tap(relay)
+        small, messages = read_mark(path).grade.coded_bytes, tap(relay)
         for size in (4000, 2000):
             await stillwire.put(folder / "photo.png", to, name="a", size=size)
         assert {type(message) for message in messages} == {Offer}
         await stillwire.put(folder / "photo.png", to, name="a", size=9000)
-        assert read_mark(path).quality.coded_bytes > 2 * small
+        assert read_mark(path).grade.coded_bytes > 2 * small
         best = path.read_bytes()
         await stillwire.put(np.asarray(photo().rotate(180)), to, name="a", filename="photo.png", lossless=True)
         await stillwire.put(folder, to, name="b")
@@ -100,7 +100,7 @@ async def test_a_watching_camera_outlasts_kills_of_both_sides(backlog, inbox, sp
             return sum(len(message.payload) for message in messages if isinstance(message, Piece))
 
         def complete():
-            return sum(read_mark(inbox / name).quality.complete for name in files_in(inbox))
+            return sum(read_mark(inbox / name).grade.complete for name in files_in(inbox))
 
         await until(lambda: payload() > 30_000)
         serving.kill()
@@ -112,13 +112,13 @@ async def test_a_watching_camera_outlasts_kills_of_both_sides(backlog, inbox, sp
         await asyncio.sleep(0.5)
         pushing.terminate()
         assert await pushing.ended() == 0
-        assert payload() < 1.4 * sum(read_mark(inbox / name).quality.coded_bytes for name in files_in(inbox))
+        assert payload() < 1.4 * sum(read_mark(inbox / name).grade.coded_bytes for name in files_in(inbox))
         shutil.rmtree(inbox / "a")
         messages.clear()
         photo((20, 20)).save(backlog / "meanwhile.png")
         spawn(*put, "--skip-existing")
         await until(lambda: files_in(inbox))
-    assert {message.name for message in messages if isinstance(message, Offer)} == {"meanwhile.png"}
+    assert {message.name for message in messages if isinstance(message, Offer)} == {"", "meanwhile.png"}
 
 
 @pytest.mark.parametrize("command", ["put", "send"])
@@ -218,4 +218,4 @@ def test_put_over_a_radio(cli, backlog, inbox, spawn, tmp_path):
         serving = spawn("serve", "--inbox", inbox, "--listen", far, *flags).wait_for("serving")
         assert cli("put", backlog / "day2/0.png", backlog / "photo.png", "--to", near, "--name=a", *flags)[0] == 0
         serving.kill()
-    assert [read_mark(inbox / name).quality.complete for name in files_in(inbox)] == [1, 1]
+    assert [read_mark(inbox / name).grade.complete for name in files_in(inbox)] == [1, 1]

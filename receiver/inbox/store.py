@@ -1,0 +1,138 @@
+"""An inbox's disk: what it holds of an offer, whether there is room, and keeping what comes. All of this blocks."""
+
+import os
+import shutil
+from pathlib import Path
+
+from ...common.errors import StillwireError
+from ...common.pictures.file_names import relative_path
+from ...common.pictures.picture import Rendered
+from ...common.spec import Spec
+from ...common.wire.offer import Holding, Offer, Purpose
+from ..storage.adoption import Label
+from ..storage.grade import EXACT, LOSSY, ORIGINAL, Grade
+from ..storage.output_folder import OWN_FOLDER, Kept, OutputFolder
+from ..storage.part_store import StoredPicture, parts_folder
+from ..storage.picture_index import Copy, digest
+from .accounts import Accounts
+
+_PNG_PER_CODED_BYTE, _PNG_PER_PIXEL = 25, 4  # at most about
+
+
+class DiskFull(StillwireError):
+    def __init__(self, for_all: bool) -> None:
+        super().__init__("its disk is full" if for_all else "its disk is too full for this picture")
+        self.for_all = for_all
+
+
+def owner_of(offer: Offer) -> str:
+    """The camera's folder."""
+    folder = offer.camera.replace("/", "_").replace("\\", "_")
+    return relative_path(f"{folder if folder.strip('.- ') else 'camera'}/x", None).parts[0]
+
+
+def full_name(offer: Offer) -> str:
+    return f"{owner_of(offer)}/{offer.name}"
+
+
+class Store:
+    def __init__(self, folder: Path, least_free: int) -> None:
+        self._output, self._least_free = OutputFolder(folder, is_inbox=True), least_free
+        self._accounts, self._parts = Accounts(self._output.index), parts_folder(folder / OWN_FOLDER / "parts")
+        self._is_inherited = self._parts.path.exists() and not (folder / OWN_FOLDER / "index.db").exists()
+
+    def close(self) -> None:
+        self._output.close()
+
+    def open_account(self, owner: str) -> None:
+        if not self._accounts.is_open(owner):
+            self._accounts.open(owner, self._output.folder_of(owner), self._is_inherited)
+            self._is_inherited = False
+
+    def latest(self, count: int) -> list[Copy]:
+        """The oldest of them first."""
+        index = self._output.index
+        for entry in os.scandir(self._output.path):
+            if entry.is_dir(follow_symlinks=False) and not entry.name.startswith("."):
+                self.open_account(entry.name)
+        return [*map(index.checked, reversed(index.select("path IS NOT NULL ORDER BY id DESC LIMIT ?", count)))]
+
+    def holding(self, offer: Offer) -> Holding:
+        """WHOLE if the offer would add nothing."""
+        label, note = _label(offer), offer.note
+        if note:
+            self._accounts.hear(label.owner, note)
+            if note.purpose == Purpose.GREET:
+                self._accounts.audit_all(label.owner)
+            if note.purpose >= Purpose.GREET:
+                return Holding.NOTHING
+        if self._output.fulfils(label, _codings(offer), _grade(offer)):
+            return Holding.WHOLE
+        if held := self._output.held(label):
+            lacks_metadata = note and note.metadata and not any(copy.grade.metadata for copy in held)
+            return Holding.NOTHING if lacks_metadata else Holding.PREVIEW
+        is_vouched_for = note and note.purpose == Purpose.VOUCH and self._accounts.is_inherited
+        was_moved = is_vouched_for and not self._output.index.copies(label.owner, label.picture)
+        return Holding.WHOLE if was_moved else Holding.NOTHING
+
+    def check_room(self, offer: Offer) -> None:
+        self._output.path.mkdir(parents=True, exist_ok=True)
+        spare, file_bytes = shutil.disk_usage(self._output.path).free - self._least_free, offer.length
+        if not offer.is_original:
+            file_bytes *= _PNG_PER_CODED_BYTE
+            if offer.note:
+                file_bytes = min(file_bytes, _PNG_PER_PIXEL * offer.note.pixels + offer.length)
+        if spare < offer.length + file_bytes:  # its stream lies beside it for a moment
+            raise DiskFull(for_all=spare <= 0)
+
+    def parts(self, offer: Offer) -> StoredPicture:
+        label = _label(offer)
+        return StoredPicture(self._parts, [digest(label.owner, label.picture), *label.aliases], _stream(offer), Spec())
+
+    def keep(self, offer: Offer, rendered: Rendered, restored: bool) -> Kept:
+        """A name that was too long for the offer is in the stream."""
+        label = _label(offer)._replace(name=f"{owner_of(offer)}/{rendered.descriptor.name or offer.name}")
+        kept = self._output.keep(label, rendered, Grade.of(rendered, restored), _stream(offer))
+        if rendered.complete and offer.note and offer.note.completes not in (b"", offer.origin):
+            self._output.drop_start(label, offer.note.completes.hex())
+        return kept
+
+    def conclude(self, offer: Offer, holding: Holding, had_it: bool) -> str | None:
+        """The answer's text. None if the index was lost meanwhile."""
+        owner, accounts, note = owner_of(offer), self._accounts, offer.note
+        with self._output.index.database.transaction():
+            if holding == Holding.WHOLE:
+                accounts.fulfil(owner, offer.origin.hex(), _codings(offer))
+            if not note:
+                return ""
+            if holding == Holding.WHOLE:
+                accounts.audit_some(owner)
+            if not (receipt := accounts.receipt(owner, note)):
+                return None
+            baseline = note.baseline and accounts.baseline(owner, offer.origin, note.baseline)
+        return receipt._replace(baseline=baseline, had_it=had_it and holding == Holding.WHOLE).to_text()
+
+
+def _label(offer: Offer) -> Label:
+    picture, earlier_id = offer.origin.hex(), digest(offer.camera, offer.name, offer.origin)
+    return Label(owner_of(offer), picture, full_name(offer), (earlier_id,), lambda path, origin: origin == picture)
+
+
+def _stream(offer: Offer) -> str:
+    return f"{offer.picture_id:08x}"
+
+
+def _codings(offer: Offer) -> list[str]:
+    """The names under which it may have been delivered before."""
+    if not offer.note:
+        return [_stream(offer)]
+    return [f"order {offer.note.order.hex()}", *[_stream(offer)] * (offer.note.purpose == Purpose.OFFER)]
+
+
+def _grade(offer: Offer) -> Grade | None:
+    """Of all of it, if the offer tells."""
+    if offer.is_original:
+        return Grade(0, 0, True, ORIGINAL)
+    if not (note := offer.note) or not note.pixels:
+        return None
+    return Grade(note.pixels, offer.length - note.other_bytes, True, EXACT if note.exact else LOSSY, note.metadata)

@@ -1,0 +1,142 @@
+"""The text chunk by which a saved PNG says what it is, so that a lost index can be made again from the files."""
+
+import hashlib
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from ...common.errors import StillwireError
+from ...common.pictures import image_in
+from ...common.pictures.picture import Descriptor, Picture
+from ...common.schemes.layered import sequential
+from ...common.spec import Spec
+from .grade import EXACT, LOSSY, UNKNOWN, Grade
+
+_SIGNATURE, _HEAD_BYTES = b"\x89PNG\r\n\x1a\n", 33
+_KEYWORD, _EXIF_PREFIX = b"Stillwire\0", b"Exif\0\0"
+_OWN_CHUNKS = {b"IHDR", b"iCCP", b"gAMA", b"cHRM", b"tRNS", b"eXIf", b"tEXt", b"IDAT", b"IEND"}
+_OWN_COMPRESSION = b"\x78\x5e"  # zlib's header at the quick level that we write, and editors do not
+_MOST_PNG_PER_EXACT_BYTE, _EXACT_TOLERANCE = 8, 1.05
+
+
+class Mark(NamedTuple):
+    picture: str
+    grade: Grade
+    coding: str = ""  # a hash of what was asked for, or of the stream
+    owner: str = ""  # a hash of it
+    traits: int = 0
+    seal: str = ""  # a hash of the rest of the file. Versions 1 and 2 have none.
+    edition: str = ""  # version 2 only: the size and date of a mirror's source
+
+    def to_bytes(self) -> bytes:
+        grade = self.grade
+        first = 3, self.picture, int(grade.complete), grade.coded_bytes, int(grade.restored)
+        return _KEYWORD + " ".join(
+            map(str, (*first, grade.form, self.coding or "-", self.owner, self.traits, self.seal))
+        ).encode("ascii")
+
+
+def read_mark(path: Path) -> Mark | None:
+    """None unless it is a file of ours. A link is not."""
+    with suppress(OSError, ValueError):
+        if path.is_symlink() or not path.is_file():
+            return None
+        with open(path, "rb") as file:
+            head = _head_chunks(file)
+        pixels = int.from_bytes(head.get(b"IHDR", b"")[:4]) * int.from_bytes(head.get(b"IHDR", b"")[4:8])
+        version, picture, complete, coded_bytes, restored, *more = head.get(b"tEXt", b"").decode("ascii").split()
+        form = UNKNOWN if int(complete) else LOSSY
+        grade = Grade(pixels, int(coded_bytes), bool(int(complete)), form, b"eXIf" in head, bool(int(restored)))
+        match version, more:
+            case "1", []:
+                return Mark(picture, grade)
+            case "2", [edition, coding]:
+                return Mark(picture, grade, coding, edition=edition if "@" in edition else "")
+            case "3", [form, coding, owner, traits, seal]:
+                return Mark(picture, grade._replace(form=form), coding.strip("-"), owner, int(traits), seal)
+    return None
+
+
+def _head_chunks(file: BinaryIO) -> dict[bytes, bytes]:
+    found: dict[bytes, bytes] = {}
+    if file.read(len(_SIGNATURE)) == _SIGNATURE:
+        while len(lead := file.read(8)) == 8 and lead[4:] != b"IDAT":
+            start = file.read(min(length := int.from_bytes(lead[:4]), 512))
+            file.seek(length - len(start) + 4, os.SEEK_CUR)
+            if lead[4:] != b"tEXt" or start.startswith(_KEYWORD):
+                found[lead[4:]] = start.removeprefix(_KEYWORD)
+    return found
+
+
+def marked(png: bytes, mark: Mark) -> bytes:
+    return png[:_HEAD_BYTES] + _chunk(b"tEXt", mark.to_bytes()) + png[_HEAD_BYTES:]
+
+
+def unmarked(data: bytes) -> bytes:
+    for kind, body, start, end in _chunks(data):
+        if kind == b"IDAT":
+            break
+        if kind == b"tEXt" and body[: len(_KEYWORD)] == _KEYWORD:
+            return data[:start] + data[end:]
+    return data
+
+
+def seal_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def exif_of(png: bytes) -> bytes:
+    return next((bytes(body) for kind, body, _, _ in _chunks(png) if kind == b"eXIf"), b"")
+
+
+def with_exif(png: bytes, exif: bytes) -> bytes:
+    return png[:_HEAD_BYTES] + _chunk(b"eXIf", exif.removeprefix(_EXIF_PREFIX)) + png[_HEAD_BYTES:]
+
+
+def opens(data: bytes) -> bool:
+    if data.startswith(_SIGNATURE):  # readers skip the checksums of the pixels
+        for kind, _, start, end in _chunks(data):
+            if zlib.crc32(memoryview(data)[start + 4 : end - 4]).to_bytes(4) != data[end - 4 : end]:
+                return False
+            if kind == b"IEND":
+                return True
+        return False
+    try:
+        image_in.load(data, Spec(max_side=64))
+    except StillwireError:
+        return False
+    return True
+
+
+def looks_unedited(png: bytes) -> bool:
+    """For a file with no seal."""
+    chunks = list(_chunks(png))
+    first = next((body[:2] for kind, body, _, _ in chunks if kind == b"IDAT"), None)
+    kinds = [kind for kind, *_ in chunks]
+    return first == _OWN_COMPRESSION and set(kinds) <= _OWN_CHUNKS and kinds.count(b"tEXt") == 1 and opens(png)
+
+
+def form_of(path: Path, grade: Grade) -> str:
+    """Of a whole copy whose mark does not say. Only an exact one codes again, without loss, in the same bytes."""
+    with suppress(OSError, StillwireError):
+        if len(data := path.read_bytes()) > _MOST_PNG_PER_EXACT_BYTE * grade.coded_bytes:
+            return LOSSY
+        image = image_in.load(data, Spec(lossless=True)).image
+        _, body = sequential(Picture(image, Descriptor(*image.size, image.mode)), None)
+        return EXACT if 1 / _EXACT_TOLERANCE < len(body) / max(1, grade.coded_bytes) < _EXACT_TOLERANCE else LOSSY
+    return LOSSY
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, int, int]]:
+    """Kind, content, and where each starts and ends."""
+    at = len(_SIGNATURE) if data.startswith(_SIGNATURE) else len(data)
+    while (end := at + 12 + int.from_bytes(data[at : at + 4])) <= len(data):
+        yield data[at + 4 : at + 8], memoryview(data)[at + 8 : end - 4], at, end
+        at = end
+
+
+def _chunk(kind: bytes, body: bytes) -> bytes:
+    return len(body).to_bytes(4) + kind + body + zlib.crc32(kind + body).to_bytes(4)

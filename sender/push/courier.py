@@ -1,0 +1,128 @@
+"""Taking one file to the inbox: waiting until it is whole, hashing, asking, coding and offering it."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from ...common.errors import one_picture
+from ...common.system.mounts import is_remote
+from ...common.system.reading import WRITER_PAUSE_SECONDS
+from ...common.wire.offer import Holding, Purpose
+from ..sources.backlog import Waiting
+from ..sources.cache import Cache
+from ..sources.card import WaitingFile
+from ..sources.folder import FileVersion
+from ..sources.jobs import Pool, StillBeingWritten
+from ..sources.outcomes import Fate, Outcome
+from ..transfer.payload import Payload
+from ..transfer.source import Demand
+from .coding import Coded, MayGrow, code
+from .dialogue import Answer, Dialogue
+from .ledger import Stage
+from .order import PushOrder
+from .record import Record
+from .survey import Survey
+
+_CACHE_BYTES = 64 << 20
+_ANY = Demand(b"")
+
+
+@dataclass(eq=False)
+class Item:
+    waiting: Waiting
+    order: int  # of arrival
+    origin: bytes = b""
+    completes: bytes = b""
+    coded: Coded | None = None  # without its stream, which the cache holds
+    is_running: bool = False
+    is_presumed: bool = False  # to be delivered, by the record alone
+    followers: dict[object, Waiting] = field(default_factory=dict)  # its file's next state, and files of equal content
+
+
+class SameContent(Exception):
+    """Another item is taking it there."""
+
+    def __init__(self, leader: Item) -> None:
+        self.leader = leader
+
+
+class Courier:
+    def __init__(self, dialogue: Dialogue, survey: Survey, record: Record, order: PushOrder, pool: Pool) -> None:
+        self._dialogue, self._survey, self._record, self._order, self._pool = dialogue, survey, record, order, pool
+        self._cache, self._by_origin = Cache(_CACHE_BYTES), dict[bytes, Item]()
+        self._doubts: dict[object, tuple[FileVersion, float]] = {}  # since when a file that may grow has not
+        self._asks_first = False  # the inbox had the last picture already, so coding may be in vain
+
+    async def deliver(self, item: Item, preview: bool) -> Outcome:
+        """Raises StillBeingWritten, SameContent, or why it failed."""
+        name = item.waiting.name
+        if not item.origin and (outcome := await self._without_coding(item)):
+            return outcome
+        with one_picture(StillBeingWritten):
+            coded = await self._coded(item)
+        if (
+            origin := self._survey.origin(coded.file_hash)
+        ) != item.origin:  # on FAT, its stamp may have missed a change
+            self.release(item)
+            item.origin, item.completes = origin, b""
+        answer = await self._dialogue.offer(item.origin, name, coded, preview, item.completes)
+        self._asks_first = answer.had_it
+        return _outcome(name, answer, coded.notes)
+
+    def release(self, item: Item) -> None:
+        if self._by_origin.get(item.origin) is item:
+            del self._by_origin[item.origin]
+
+    async def _without_coding(self, item: Item) -> Outcome | None:
+        if not isinstance(file := item.waiting, WaitingFile):
+            return None
+        if file.key in self._doubts and self._doubts[file.key][0] == file.version and not self._has_settled(file):
+            raise StillBeingWritten
+        with one_picture(StillBeingWritten):
+            content = await asyncio.to_thread(self._survey.inspect, file)
+        origin = self._survey.origin(content.hash)
+        if content.size and (leader := self._by_origin.setdefault(origin, item)) is not item:
+            raise SameContent(leader)
+        item.origin, item.completes = origin, content.start and self._survey.origin(content.start)
+        if (delivery := await asyncio.to_thread(self._record.delivery, origin)) and delivery.complete:
+            item.is_presumed = True
+            if delivery.name == file.name:
+                return Outcome(file.name, Fate.UP_TO_DATE)
+            return Outcome(file.name, Fate.DUPLICATE, (f"it is stored as {delivery.name}",))
+        is_vouched_for = self._survey.ledger.stage(file.version) is Stage.DELIVERED
+        if (self._asks_first or is_vouched_for) and self._dialogue.answers_questions:
+            answer = await self._dialogue.ask(origin, file.name, Purpose.VOUCH if is_vouched_for else Purpose.ASK)
+            self._asks_first = answer.holding == Holding.WHOLE
+            if self._asks_first:
+                return _outcome(file.name, answer)
+        return None
+
+    async def _coded(self, item: Item) -> Coded:
+        waiting = item.waiting
+        if item.coded and (payload := self._cache.get(_ANY, item.coded.file_hash)):
+            return item.coded._replace(payload=payload)
+        has_settled = not isinstance(waiting, WaitingFile) or bool(item.coded) or self._has_settled(waiting)
+        try:
+            coded = await self._pool.run(False, code, waiting, self._order, has_settled)
+        except MayGrow:
+            assert isinstance(waiting, WaitingFile)
+            self._doubts[waiting.key] = waiting.version, time.monotonic()
+            raise StillBeingWritten from None
+        if isinstance(waiting, WaitingFile):
+            self._doubts.pop(waiting.key, None)
+        self._cache.put(_ANY, coded.file_hash, coded.payload)
+        item.coded = coded._replace(payload=Payload(coded.payload.picture_id))
+        return coded
+
+    def _has_settled(self, file: WaitingFile) -> bool:
+        """Whether it has lain untouched for longer than a writer pauses. Another machine's dates prove nothing."""
+        version, since = self._doubts.get(file.key, (None, 0.0))
+        if version == file.version and time.monotonic() - since > WRITER_PAUSE_SECONDS:
+            return True
+        touched = max(file.version.changed_ns, file.version.modified_ns) / 1e9
+        return time.time() - touched > WRITER_PAUSE_SECONDS and not is_remote(file.version.path)
+
+
+def _outcome(name: str, answer: Answer, notes: tuple[str, ...] = ()) -> Outcome:
+    whole = Fate.UP_TO_DATE if answer.had_it else Fate.STORED
+    return Outcome(name, whole if answer.holding == Holding.WHOLE else Fate.PREVIEW, notes)

@@ -1,0 +1,67 @@
+"""What `put` was asked for, and whether an earlier order gave as much."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ...common.binary import Cursor, text_bytes
+from ...common.errors import StillwireError, UsageError
+from ...common.pictures.image_in import Policy
+from ...common.spec import DEFAULT_PACKET_SIZE, Spec
+from ...common.wire.keys import seal_overhead
+from ...common.wire.offer import NOTE_BYTES, OFFER_BYTES, ORDER_BYTES
+
+_LEAST_NAME_BYTES = 16
+
+
+@dataclass(frozen=True)
+class PushOrder:
+    camera: str
+    spec: Spec
+    policy: Policy
+    key: bytes | None = None
+    rate: float | None = None
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.camera.strip(". ") or not self.camera.isprintable() or set(self.camera) & set("/\\"):
+            raise UsageError(f"'{self.camera}' cannot be a camera's name, which becomes a folder's")
+        if self._room < _LEAST_NAME_BYTES:
+            raise UsageError(f"the camera's name is too long for packets of {self.spec.packet_size} bytes")
+
+    @property
+    def has_room_for_notes(self) -> bool:
+        return self._room - NOTE_BYTES >= _LEAST_NAME_BYTES
+
+    @property
+    def name_bytes(self) -> int:
+        """That an offer holds. A longer name goes in the stream."""
+        return self._room - NOTE_BYTES * self.has_room_for_notes
+
+    @cached_property
+    def coding(self) -> bytes:
+        """All that decides what the inbox ends up with."""
+        spec = Spec(original=True) if self.spec.original else replace(self.spec, packet_size=DEFAULT_PACKET_SIZE)
+        return bytes([self.policy.keep_metadata or spec.original]) + spec.to_bytes()
+
+    @property
+    def tag(self) -> bytes:
+        return hashlib.sha256(self.coding).digest()[:ORDER_BYTES]
+
+    def is_met_by(self, coding: bytes) -> bool:
+        """Where that can be told without the picture. The inbox decides the rest."""
+        if coding == self.coding:
+            return True
+        try:
+            wanted, had = self.spec, Spec.read(Cursor(coding, 1))
+        except StillwireError:  # a later release's
+            return False
+        if had.original or wanted.original:
+            return had.original
+        is_as_large = not had.max_side or 0 < wanted.max_side <= had.max_side
+        is_as_fine = had.lossless or 0 < wanted.size <= had.size or 0 < wanted.bpp <= had.bpp
+        return is_as_large and is_as_fine and coding[0] >= self.policy.keep_metadata
+
+    @property
+    def _room(self) -> int:
+        return self.spec.packet_size - seal_overhead(self.key) - OFFER_BYTES - len(text_bytes(self.camera))
