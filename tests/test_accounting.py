@@ -78,8 +78,8 @@ class Mishaps(RuleBasedStateMachine):
         self.card, self.inbox, self.archive, self.state, self.base = (
             self.root / name for name in ("card", "inbox", "archive", "state", "base")
         )
-        self.mirrored = self.base / "mirror"
-        for folder in (self.card, self.archive, self.mirrored):
+        self.mirrored, self.unedited = self.base / "mirror", self.root / "unedited"
+        for folder in (self.card, self.archive, self.mirrored, self.unedited):
             folder.mkdir(parents=True)
         self.disks, self.clock_step, real_time = Disks(self.patch), 0, time.time
         self.patch.setattr(time, "time", lambda: real_time() + self.clock_step)
@@ -236,7 +236,7 @@ class Mishaps(RuleBasedStateMachine):
             path.write_bytes(path.read_bytes()[:200])
             self.wrecked.add(path)
         else:
-            shutil.copy(path, self.archive / f"{where}{next(self.numbers)}")
+            shutil.copy(path, (self.archive if folder == self.inbox else self.unedited) / str(next(self.numbers)))
             path.unlink() if act == "move" else self.edit(path)
 
     def edit(self, path):
@@ -300,7 +300,7 @@ class Mishaps(RuleBasedStateMachine):
         for path, source in served.items() if not was_killed else ():
             if source.number is not None and (picture := by_name[path]).complete:
                 assert picture.path.exists(), path
-                mine = [picture.path, *picture.path.parent.glob(f"{path.stem}*"), *self.archive.glob("mirrored*")]
+                mine = [picture.path, *picture.path.parent.glob(f"{path.stem}*"), *self.unedited.iterdir()]
                 assert self.meets([self.read(each) for each in mine], source, flags, False), (path, picture)
             elif source.number is not None:
                 assert picture.error and self.base in self.disks.full, picture
@@ -315,7 +315,7 @@ class Mishaps(RuleBasedStateMachine):
         self.wrecked = {path for path in self.wrecked if path.exists() and self.read(path).number is None}
         for folder, best in self.best.items():
             here = [self.read(path) for path in files_under(folder) if path not in self.edited]
-            moved = [self.read(path) for path in self.archive.glob("inbox*") if folder == self.inbox]
+            moved = [self.read(path) for path in self.archive.iterdir() if folder == self.inbox]
             for number, (least, had_metadata) in best.items():
                 copies = [each for each in here + moved if each.number == number]
                 assert max((each.likeness for each in copies), default=0) >= least - DECIBELS, (folder, number)
@@ -384,7 +384,7 @@ class Mishaps(RuleBasedStateMachine):
                 assert count <= allowed or (folder, number) in self.may_be_twice, (number, files_under(folder))
 
     def undelivered(self, flags, metadata):
-        saved = [self.read(path) for path in (*files_under(self.inbox), *self.archive.glob("inbox*"))]
+        saved = [self.read(path) for path in (*files_under(self.inbox), *self.archive.iterdir())]
         sources = {path: self.read(path) for path in files_under(self.card) if path.exists()}
         wanted = (
             path for path, each in sources.items() if each.number is not None or (each.data and "original" in flags)
