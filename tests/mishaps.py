@@ -4,6 +4,8 @@ import asyncio
 import io
 import os
 import random
+import sqlite3
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -46,7 +48,7 @@ class Disks:
         return call
 
     def _limit(self, database, path):
-        with database._lock:
+        with database._lock, suppress(sqlite3.DatabaseError):  # a garbled one is for the code under test to meet
             if database.path and (database._connection or self._is_full(path)):
                 database._connect().execute(f"PRAGMA query_only = {self._is_full(path)}")
 

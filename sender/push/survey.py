@@ -44,7 +44,7 @@ class Survey:
         elif not self.skips or any(stamp in self._skipping for _, stamp in stamps):  # the card is mounted elsewhere
             self._skipping.begin([], True)
         else:
-            self._skipping.begin([stamp for _, stamp in stamps], False)
+            self._skipping.begin_first([stamp for _, stamp in stamps])
 
     def restore_baseline(self, baseline: bytes, present: Sequence[Waiting]) -> bool:
         return self._skipping.restore(baseline, [stamp for _, stamp in self._stamps(present)])

@@ -125,12 +125,12 @@ async def test_a_camera_backs_off_from_a_silent_inbox_and_tries_at_once_with_a_n
 
     async def arrive(name):
         before = link.total
-        photo((30, 30)).save(folder / name)
+        photo((30, len(name))).save(folder / name)
         await really_until(lambda: name in next(iter(upload._backlog._serials)))
         return await seconds_until(lambda: link.total > before)
 
     async with stillwire.Sender(port=0, inbox=tmp_path / "in", key_file=key) as sender, Metered(sender.port) as link:
-        upload = new_upload([folder], Endpoint("127.0.0.1", link.port), "a", watch=True, key_file=key)
+        upload = new_upload([folder], Endpoint("127.0.0.1", link.port), True, name="a", watch=True, key_file=key)
         async with running(upload.run()):
             await seconds_until(lambda: stored("photo.png") and not upload.unfinished)
             await asyncio.sleep(10)
