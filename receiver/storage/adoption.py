@@ -11,7 +11,7 @@ from ...common.binary import text_bytes
 from ...common.wire.offer import origin_of
 from . import places
 from .grade import ORIGINAL, Grade
-from .marks import Mark, read_mark
+from .marks import Mark, is_sealed, read_mark
 from .picture_index import Copy, PictureIndex, State, Trait, digest
 
 _OF_AN_ORIGINAL = Grade(0, 0, True, ORIGINAL, metadata=True)
@@ -44,8 +44,23 @@ def adopt_nearby(index: PictureIndex, label: Label) -> None:
                 if (mark := read_mark(path)) and not set(_ids(mark)).isdisjoint(ids):
                     if mark.owner in ("", owner_hash(label.owner)):
                         adopt(index, label.owner, label.picture, path, mark)
-                elif label.is_original and (hashed := _hash(path)) and label.is_original(path, origin_of(hashed).hex()):
-                    adopt(index, label.owner, label.picture, path, _original_mark(hashed))
+                elif mark := _as_original(label, path):
+                    adopt(index, label.owner, label.picture, path, mark)
+
+
+def reclaim(index: PictureIndex, label: Label, copy: Copy) -> Copy:
+    """A file that seems edited may be another copy of ours: a power cut came before its row, or it was put back."""
+    if copy.state != State.EDITED or not (path := copy.path):
+        return copy
+    mark = read_mark(path)
+    if not (mark and mark.picture in (label.picture, *label.aliases) and is_sealed(path, mark)):
+        mark = _as_original(label, path)
+    if not mark:
+        return copy
+    with index.database.transaction():
+        index.forget(copy)
+        index.unfulfil(label.owner, label.picture)
+        return adopt(index, label.owner, label.picture, path, mark)
 
 
 def adopt_all(index: PictureIndex, owner: str, folder: Path) -> None:
@@ -80,6 +95,12 @@ def _ids(mark: Mark) -> list[str]:
     if not mark.edition:
         return [mark.picture]
     return [f"{mark.picture} {mark.edition}", f"{mark.edition} {mark.grade.pixels}"]
+
+
+def _as_original(label: Label, path: Path) -> Mark | None:
+    if label.is_original and (hashed := _hash(path)) and label.is_original(path, origin_of(hashed).hex()):
+        return _original_mark(hashed)
+    return None
 
 
 def _original_mark(file_hash: bytes) -> Mark:

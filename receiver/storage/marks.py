@@ -88,6 +88,13 @@ def seal_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
 
+def is_sealed(path: Path, mark: Mark) -> bool:
+    """Whether it is as we wrote it."""
+    with suppress(OSError):
+        return seal_of(unmarked(path.read_bytes())) == mark.seal
+    return False
+
+
 def exif_of(png: bytes) -> bytes:
     return next((bytes(body) for kind, body, _, _ in _chunks(png) if kind == b"eXIf"), b"")
 

@@ -9,6 +9,7 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
+from itertools import permutations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ...common.system.files import atomic, sync_folder, write_errors, write_new
 from ...common.system.stamps import stamp_of
 from ...common.wire.packet import Identity
 from . import marks, places
-from .adoption import Label, adopt, adopt_nearby, owner_hash
+from .adoption import Label, adopt, adopt_nearby, owner_hash, reclaim
 from .grade import ORIGINAL, UNKNOWN, Grade
 from .picture_index import INDEX_VERSION, SCHEMA, Copy, PictureIndex, State, Trait, digest
 
@@ -60,7 +61,7 @@ class OutputFolder:
 
     def fulfils(self, label: Label, codings: list[str], grade: Grade | None = None) -> bool:
         """Whether a coding with those names would add nothing. Without its `grade`, only if that was found before."""
-        held = self.held(label)
+        held = self._tidied(label, self.held(label))
         was_found = any(self.index.is_fulfilled(label.owner, label.picture, coding) for coding in codings)
         if was_found and (held or self._is_inbox):
             return True
@@ -128,13 +129,25 @@ class OutputFolder:
 
     def _copies(self, label: Label) -> list[Copy]:
         adopt_nearby(self.index, label)
-        copies = self.index.copies(label.owner, label.picture)
+        copies = [reclaim(self.index, label, copy) for copy in self.index.copies(label.owner, label.picture)]
         if not self._is_inbox and (gone := [copy for copy in copies if not copy.path]):
             with self.index.database.transaction():
                 for copy in gone:
                     self.index.forget(copy)
                 self.index.unfulfil(label.owner, label.picture)
         return copies
+
+    def _tidied(self, label: Label, held: list[Copy]) -> list[Copy]:
+        """A power cut may have come between writing a copy and removing the one that it outdid."""
+        for better, worse in permutations(held, 2):
+            is_outdone = better.grade.covers(worse.grade) and better.grade.metadata >= worse.grade.metadata
+            if is_outdone and worse.path and (mark := marks.read_mark(worse.path)) and mark.seal:
+                with self.index.database.transaction():
+                    if self.index.checked(better).state == self.index.checked(worse).state == State.SOUND:
+                        self._remove(worse)
+                        self._claim_name(label, better, freed=worse.path)
+                        return self._tidied(label, [copy for copy in held if copy is not worse])
+        return held
 
     def _usable(self, copies: list[Copy]) -> list[Copy]:
         return [copy for copy in copies if copy.state != State.DAMAGED and (copy.path or self._is_inbox)]

@@ -62,6 +62,27 @@ async def test_an_original_takes_its_name_from_a_lossy_copy(site):
     assert site.names == ["a.png"] and (site.stored / "a.png").read_bytes() == source.read_bytes()
 
 
+async def test_a_copy_that_a_power_cut_left_beside_its_better_is_cleared(site):
+    source = site.shoot("a.jpg", 1)
+    await site.put(size=600)
+    (site.stored / "a.jpg").write_bytes(source.read_bytes())
+    assert (await site.put(original=True)).fates == {"a.jpg": "up to date"} and site.names == ["a.jpg"]
+
+
+@pytest.mark.parametrize("flags", [LONGER, {"original": True}])
+async def test_a_file_that_was_replaced_before_a_power_cut_is_not_taken_for_edited(site, flags):
+    site.shoot("a.png", 1)
+    await site.put(size=600)
+    await site.stop_inbox()
+    rows = (index := site.inbox / ".stillwire/index.db").read_bytes()
+    await site.start_inbox()
+    await site.put(**flags)
+    await site.stop_inbox()
+    index.write_bytes(rows)
+    await site.start_inbox()
+    assert (await site.put(**flags)).fates == {"a.png": "up to date"} and site.names == ["a.png"]
+
+
 @pytest.mark.parametrize("flags", [(), ("--original",)])
 async def test_a_mirror_sees_a_rewrite_within_a_second_and_keeps_both(cli, spawn, free_port, folder, flags):
     (folder / "photo.png").unlink()

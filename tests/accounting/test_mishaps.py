@@ -268,6 +268,7 @@ class Mishaps(RuleBasedStateMachine):
             self.start_inbox()
         pushing._record.database.close()
         TOTALS["kills"] += len(self.disks.dead)
+        self.excuse_half_done(self.inbox)
         self.disks.dead.clear()
 
     @rule(flags=FLAGS, newest_first=st.booleans())
@@ -293,6 +294,7 @@ class Mishaps(RuleBasedStateMachine):
             self.mirror_names[saved.number].add(path)
         pictures = self.runner.run(self.run_mirror(flags, host))
         was_killed = bool(self.disks.dead)
+        self.excuse_half_done(self.mirrored)
         self.disks.writes_left.clear()
         self.disks.dead.clear()
         TOTALS["kills" if was_killed else "mirrors"] += 1
@@ -325,6 +327,12 @@ class Mishaps(RuleBasedStateMachine):
                 best[each.number] = max(least, each.likeness), had_metadata or each.has_metadata
 
     # What the steps share
+
+    def excuse_half_done(self, folder):
+        """A kill may leave a copy beside the one that replaces it, until that picture is next looked at."""
+        if self.disks.dead:
+            counts = Counter(self.read(path).number for path in files_under(folder))
+            self.may_be_twice |= {(folder, number) for number, count in counts.items() if count > 1}
 
     def start_inbox(self):
         self.receiver = self.runner.run(stillwire.Sender(port=self.port, inbox=self.inbox).__aenter__())
@@ -359,7 +367,8 @@ class Mishaps(RuleBasedStateMachine):
         assert not error or self.inbox in self.disks.full or "no pictures" in str(error), error
         if not pushing.has_listed or error or (not waits and not pushing._has_greeted):
             return
-        undelivered = {str(path.relative_to(self.card)) for path in self.undelivered(flags, metadata)}
+        own_names = (path.resolve() for path in self.undelivered(flags, metadata))  # a link's file answers for it
+        undelivered = {str(path.relative_to(self.card.resolve())) for path in own_names}
         assert undelivered <= {each.name for each in missing} or (not waits and missing)
         if waits:
             TOTALS["puts"] += 1
