@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import tarfile
+import time
 from functools import cache
 from pathlib import Path
 
@@ -138,6 +139,42 @@ async def test_put_and_the_inbox(start, folder, free_port, tmp_path):
             == 0
         )
     assert all(same(Image.open(tmp_path / "in/a" / path.name), Image.open(path)) for path in folder.iterdir())
+
+
+@SINCE_1_1
+@pytest.mark.parametrize("old", ["then"])
+def test_a_watching_camera_and_its_inbox_are_upgraded(start, folder, free_port, tmp_path):
+    """One picture was skipped, one delivered, one delivered and moved out, and one came in between."""
+    address = f"127.0.0.1:{free_port()}"
+    serve = "serve", "--inbox=in", "--listen", address, "--drain-timeout=0.1"
+    put = "put", folder, "--to", address, "--name=a", "--watch", "--skip-existing"
+    running = [start("then", *serve).wait_for("serving"), start("then", *put)]
+    while not list((tmp_path / "state").rglob("*.sent")):
+        assert running[1].poll() is None
+        time.sleep(0.02)
+    for name in ("kept.png", "moved.png"):
+        photo((40, len(name))).save(folder / name)
+        assert running[1].stdout.readline() == f"{name}: stored\n"
+    for process in reversed(running):
+        process.terminate()
+        process.wait()
+    (tmp_path / "in/a/moved.png").unlink()
+    photo((50, 50)).save(folder / "between.png")
+    start("now", *serve).wait_for("serving")
+    camera = start("now", *put)
+    while (line := camera.stdout.readline()) != "between.png: stored\n":
+        assert line.startswith("between.png")
+    camera.wait_for("photo.png is left out").terminate()
+    assert camera.wait() == 0 and sorted(os.listdir(tmp_path / "in/a")) == ["between.png", "kept.png"]
+
+
+@BOTH_WAYS
+@SINCE_1_1
+def test_a_mirror(start, folder, free_port):
+    start("sender", "serve", folder, "--listen", address := f"127.0.0.1:{free_port()}").wait_for("serving")
+    for is_new in (True, False):
+        getting = start("receiver", "get", f"{address}/", "-o", "out")
+        assert getting.wait() == 0 and ("1 of 1 pictures were up to date" in getting.messages) != is_new
 
 
 @BOTH_WAYS

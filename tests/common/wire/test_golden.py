@@ -11,7 +11,8 @@ from PIL import Image
 from samples import png, same
 
 import stillwire
-from stillwire.common.binary import Cursor
+from stillwire.common.binary import Cursor, bytes_text
+from stillwire.common.pictures.picture import Descriptor
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import read_recording
@@ -37,7 +38,7 @@ from stillwire.common.wire.messages import (
     parse_notice,
     ping,
 )
-from stillwire.common.wire.offer import Offer
+from stillwire.common.wire.offer import Note, Offer, Purpose, Receipt
 from stillwire.common.wire.packet import sort_packets
 from stillwire.common.wire.path_note import PathNote
 from stillwire.common.wire.segments import Acknowledgement, Piece, StreamInfo
@@ -118,6 +119,9 @@ MESSAGES |= {
     "ping": ping(b"transfer", b"twelve bytes", 1200),
     "overflowed": Status(b"transfer", 0, Code.OVERFLOWED, value=9),
 }
+WIRE |= {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v2-accounts.json").read_text()).items()}
+NOTE = Note(Purpose.OFFER, b"ledger", 300, b"size", 3072, 17, True, True, b"origin befor", b"baseline")
+MESSAGES["noted offer"] = Offer(b"transfer", 0xCAFE, 6000, b"twelve bytes", "roof", "a.png", 1200, note=NOTE)
 
 
 def whole(data):
@@ -169,6 +173,12 @@ def test_a_listeners_file_is_recognised(tmp_path):
         tmp_path / "original.png",
         True,
     )
+
+
+def test_a_receipt_a_stamped_listing_and_an_origin():
+    assert Receipt.parse(bytes_text(WIRE["receipt"])) == Receipt(b"ledger", 301, b"twelve bytes", b"baseline", True)
+    assert read_listing(None, WIRE["stamped listing"]) == [Entry("a/café.png", 1234, 1_700_000_000, b"time")]
+    assert Descriptor.read(Cursor(WIRE["descriptor with origin"])) == Descriptor(64, 48, "RGB", origin=b"8 bytes!")
 
 
 def test_a_window_repair_symbol():
