@@ -274,7 +274,7 @@ def _content(copy: Copy) -> bytes:
 
 def _outranks(copy: Copy, holder: Copy, is_current: bool) -> bool:
     if copy.picture == holder.picture and copy.owner == holder.owner:
-        return copy.grade.pixels > holder.grade.pixels
+        return (copy.grade.pixels, copy.grade.complete) > (holder.grade.pixels, holder.grade.complete)
     is_minor, holder_is_minor = (bool(each.traits & Trait.MINOR) for each in (copy, holder))
     return holder_is_minor if is_minor != holder_is_minor else is_current and copy.owner == holder.owner
 

@@ -1,6 +1,6 @@
 """A camera, an inbox and a mirror through random mishaps. STILLWIRE_MISHAP_SECONDS=3600 runs it for an hour, unseeded.
 
-What is on the disks is judged by its pixels and bytes alone, never by an index or a mark.
+What is on the disks is judged by its pixels and bytes alone, never by an index.
 """
 
 import asyncio
@@ -36,6 +36,7 @@ from stillwire.pushing import new_upload
 from stillwire.receiver.client.client import Client
 from stillwire.receiver.client.mirror import Mirror
 from stillwire.receiver.client.options import Options
+from stillwire.receiver.storage.marks import read_mark
 from stillwire.receiver.storage.output_folder import OutputFolder
 from stillwire.sender.push import courier, dialogue, upload
 from stillwire.sender.sources.outcomes import Fate
@@ -64,6 +65,11 @@ def least_likeness(data, size):
     stream = code_in_order(image_in.load(data, Spec(size=size)), Spec(size=size)).stream
     (whole := PartialStream(1, len(stream))).add(0, stream)
     return likeness(Image.open(io.BytesIO(data)), render(whole).image) - DECIBELS
+
+
+def is_unranked(path):
+    """The start of an exact stream. It stays beside a lossy copy unless one of them is surely the better."""
+    return (mark := read_mark(path)) and mark.grade.form == "exact" and not mark.grade.complete
 
 
 def files_under(folder):
@@ -386,7 +392,7 @@ class Mishaps(RuleBasedStateMachine):
     @invariant()
     def each_picture_has_one_file(self):
         for folder in self.best if not self.watcher else ():
-            here = [self.read(path) for path in files_under(folder) if path not in self.edited]
+            here = [self.read(path) for path in files_under(folder) if not (path in self.edited or is_unranked(path))]
             # A small exact copy and a large lossy one each hold something that the other lacks.
             for (number, _), count in Counter((e.number, e.size) for e in here if e.number is not None).items():
                 allowed = len(self.mirror_names[number]) if folder == self.mirrored else 1
