@@ -18,7 +18,7 @@ from stillwire.sender.sources.backlog import Backlog
 from stillwire.sender.sources.folder import Frame
 
 KEYWORDS = (
-    *("bpp", "size", "lossless", "max_side", "region", "packet_size", "original"),
+    *("bpp", "size", "lossless", "tune", "max_side", "region", "packet_size", "original"),
     *("key_file", "rate", "timeout", "duty_cycle", "callsign", "parity"),
 )
 

@@ -1,7 +1,7 @@
 """How a picture is to be coded: the options, their checks, and their form on the wire."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from . import units
@@ -21,6 +21,8 @@ MAX_LOSS = 0.95
 _DEFAULT_FLOOR_BYTES = 4096
 _TINY_FLOOR_BYTES = 256
 _SCALE = 1_000_000
+
+TUNES = LOOKS, PSNR = "looks", "psnr"
 
 # The first choice of each option is its default. A scheme's place here is its number on the wire.
 SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
@@ -78,6 +80,7 @@ class Spec:
     slow_link: bool = False  # also plan for being watched while the packets arrive
     region: str = ""
     original: bool = False  # the picture is a preview, and the file itself follows it
+    tune: str = PSNR  # a wish: it has no tag, and releases before 1.2 do not see it
 
     def __post_init__(self) -> None:
         self.scheme_options()
@@ -115,6 +118,7 @@ class Spec:
                 not self.original or (self.scheme == "layered" and not self.single_shot),
                 "an original needs the layered scheme, and repair",
             ),
+            (self.tune in TUNES, f"tune must be {' or '.join(TUNES)}, not '{self.tune}'"),
             (self.scheme != "layered" or self.copies == 1, "copies is for the papers' schemes, not layered"),
         )
         for holds, problem in rules:
@@ -138,7 +142,8 @@ class Spec:
                 raise UsageError(f"{key}: {error}") from None
             if key in ("packets", "bpp", "size", "max_side") and values[key] < 1 / _SCALE:
                 raise UsageError(f"{key} is too small: it must be more than 0")
-        return cls(options=",".join(f"{key}={value}" for key, value in sorted(given.items())), **values)
+        spec = cls(options=",".join(f"{key}={value}" for key, value in sorted(given.items())), **values)
+        return replace(spec, tune=PSNR) if spec.lossless or spec.original or spec.scheme != "layered" else spec
 
     def scheme_options(self) -> dict[str, Any]:
         if self.scheme not in (schemes := SCHEME_OPTIONS | VIDEO_SCHEME_OPTIONS):
@@ -170,15 +175,15 @@ class Spec:
 
     def to_bytes(self) -> bytes:
         changed = {}
-        for tag, field in enumerate(fields(self), 1):
+        for tag, field in enumerate(_TAGGED, 1):
             if (value := getattr(self, field.name)) != field.default:
                 scale = _SCALE if field.type is float else 1
                 changed[tag] = text_bytes(value) if field.type is str else varint(round(value * scale))
-        return tagged(changed)
+        return tagged(changed) + b"\1" * (self.tune == LOOKS)
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Spec":
-        known = dict(enumerate(fields(cls), 1))
+        known = dict(enumerate(_TAGGED, 1))
         values: dict[str, Any] = {}
         for tag, data in cursor.tagged().items():
             if tag not in known:
@@ -191,7 +196,11 @@ class Spec:
                 values[field.name] = amount / _SCALE if field.type is float else amount
                 if field.type is bool:
                     values[field.name] = bool(amount)
-        return cls(**values)
+        wishes = cursor.varint() if cursor.position < len(cursor.data) else 0
+        return cls(**values, tune=LOOKS if wishes & 1 else PSNR)
+
+
+_TAGGED = [field for field in fields(Spec) if field.name != "tune"]
 
 
 def is_video_scheme(scheme: object) -> bool:
@@ -242,4 +251,5 @@ _READERS: Mapping[str, Callable[[Any], Any]] = {
     "slow_link": bool,
     "region": parse_region,
     "original": bool,
+    "tune": str,
 }

@@ -50,7 +50,7 @@ def draw_keywords(rng):
         keywords["loss"] = rng.choice([0, 0.1, 0.1, rng.uniform(0, 0.5), rng.uniform(0, 0.95)])
     elif rng.random() < 0.4:
         keywords |= {"tcp_share": rng.choice([1, rng.uniform(0.01, 1)]), "alpha": rng.uniform(1, 3)}
-    return keywords | {"scheme": scheme}
+    return keywords | {"scheme": scheme, "tune": rng.choice(["looks", "psnr"])}
 
 
 def check(seed):

@@ -158,6 +158,7 @@ def seeds():
     samples = json.loads((GOLDEN / "wire-v1.json").read_text())
     newer = json.loads((GOLDEN / "wire-v2.json").read_text())
     noted = json.loads((GOLDEN / "wire-v2-path.json").read_text())
+    noted["offer"] = json.loads((GOLDEN / "wire-v2-accounts.json").read_text())["noted offer"]
     files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
     captures = [(GOLDEN / name).read_bytes() for name in ("ax25-v1.kiss", "log-v1.hex")]
     pictures = []

@@ -121,6 +121,33 @@ def test_send_and_listen(start, folder, free_port, tmp_path):
     assert same(Image.open(tmp_path / "in/photo.png"), photo())
 
 
+@BOTH_WAYS
+def test_a_fetch_falls_back_to_plain_coding(start, folder, free_port, tmp_path):
+    start("sender", "serve", folder, "--listen", address := f"127.0.0.1:{free_port()}").wait_for("serving")
+    getting = start("receiver", "get", f"{address}/photo.png", "-o", "a.png", "--json")
+    assert json.load(getting.stdout).get("tune", "psnr") == "psnr"
+    assert psnr(photo(), Image.open(tmp_path / "a.png")) > 25
+
+
+@SINCE_1_1
+@pytest.mark.parametrize("old", ["receiver"])
+def test_a_push_falls_back_to_plain_coding(start, folder, free_port, tmp_path):
+    photo((200, 100)).save(folder / "other.png")
+    start("receiver", "serve", "--inbox=in", "--listen", address := f"127.0.0.1:{free_port()}").wait_for("serving")
+    assert start("sender", "put", folder, "--to", address, "--name=a").wait() == 0
+    assert all(psnr(Image.open(path), Image.open(tmp_path / "in/a" / path.name)) > 25 for path in folder.iterdir())
+
+
+@pytest.mark.parametrize("old", ["receiver"])
+def test_a_listener_passes_over_a_weighted_picture(start, folder, free_port, tmp_path):
+    listening = start("receiver", "listen", address := f"127.0.0.1:{free_port()}", "-o", "in", "--count", "1")
+    listening.wait_for("listening")
+    for tune in ("looks", "psnr"):
+        photo().save(path := folder / f"{tune}.png")
+        assert start("sender", "send", path, "--to", address, "--rate=2Mbit", "--tune", tune).wait() == 0
+    assert listening.wait(60) == 0 and os.listdir(tmp_path / "in") == ["psnr.png"]
+
+
 @pytest.mark.parametrize("old", ["decoder"])
 def test_it_decodes_todays_recordings(start, served, tmp_path):
     assert start("receiver", "get", f"{served}/photo.png", "--lossless", "--record", "heard").wait() == 0
@@ -201,6 +228,6 @@ def test_it_answers_a_ping(start, folder, free_port):
 @pytest.mark.parametrize("old", ["receiver"])
 def test_it_shares_a_cache_with_todays_get(start, served):
     command = ("get", f"{served}/photo.png", "--json", "--no-restore", "-o", "a.png")
-    sides = (("receiver", "2kB"), ("today", "4kB"), ("receiver", "8kB"))
-    reused = [json.load(start(side, *command, "--size", size).stdout)["bytes_reused"] for side, size in sides]
+    sides = (("receiver", "--size=2kB"), ("today", "--size=4kB", "--tune=psnr"), ("receiver", "--size=8kB"))
+    reused = [json.load(start(side, *command, *flags).stdout)["bytes_reused"] for side, *flags in sides]
     assert reused == pytest.approx([0, 2000, 4000], abs=100)

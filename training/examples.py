@@ -9,9 +9,14 @@ from PIL import Image, ImageDraw, ImageFilter, ImageFont
 from stillwire.common.j2k.codec import compress, decompress
 from stillwire.common.j2k.embedded import EmbeddedStream, noise_level, single_layer
 from stillwire.common.j2k.layout import Layout
+from stillwire.common.looks import masking
+from stillwire.common.looks.carrier import carrier_layout, to_carrier
+from stillwire.common.looks.stage import noise_in, picture_in
+from stillwire.common.looks.weighting import weigh
 
 SIDE = 384
-RATES = ((0.08, 0.4), (0.45, 0.9), (1.0, 2.4))  # bits per pixel: one version from each range
+RATES = ((0.05, 0.18), (0.2, 0.45), (0.5, 0.9), (1.0, 2.2))  # bits per pixel: one version from each range
+CELLS = (0, 36, *[144] * 8)  # of the masking map
 
 
 def load_photographs(paths):
@@ -20,7 +25,7 @@ def load_photographs(paths):
     for path in paths:
         photo = Image.open(path).convert("RGB")
         short = min(photo.size)
-        for side in (420, 560, 760, 1000):
+        for side in (400, 460, 760, 1000):
             scale = min(1.0, side / short)
             size = (max(SIDE, round(photo.width * scale)), max(SIDE, round(photo.height * scale)))
             photographs.append(photo.resize(size, Image.Resampling.LANCZOS))
@@ -28,7 +33,7 @@ def load_photographs(paths):
 
 
 def photo_crop(photographs, rng):
-    """The most detailed of a few crops, since wallpapers are mostly sky and blur."""
+    """The most detailed of a few crops, since sky and blur teach little."""
 
     def crop():
         photo = rng.choice(photographs)
@@ -78,30 +83,42 @@ def drawing(rng):
     return picture.reduce(scale)
 
 
-def coded_versions(picture, rng):
-    """(decoded picture, noise level) at each of the rates."""
-    layout = Layout(SIDE, SIDE, picture.mode, 5)
+def coded_versions(picture, weighted, rng):
+    """(decoded picture, masking map at half size, noise level) at each of the rates."""
+    plain = layout = Layout(SIDE, SIDE, picture.mode, 5)
+    masking_map, half = None, np.zeros((SIDE // 2, SIDE // 2), np.float16)
+    if weighted:
+        weights, coded_map, bands = weigh(picture, plain.levels, rng.choice(CELLS))
+        weights = weights._replace(precision=1)
+        picture, layout = to_carrier(bands, plain, weights.precision), carrier_layout(plain)
+        if coded_map:
+            masking_map = masking.unpack(coded_map, weights.grid)
+            half = masking.stretched(masking_map, half.shape).astype(np.float16)
     ends = [round(rng.uniform(*limits) * SIDE * SIDE / 8) for limits in RATES]
     growth = list(EmbeddedStream(layout, len(ends), compress(picture, layout, ends)).growth())
     for last in range(len(ends)):
         blocks = {number: block for layer, number, block in growth if layer <= last}
-        yield decompress(single_layer(layout, blocks), layout), noise_level(layout, blocks)
+        decoded, level = decompress(single_layer(layout, blocks), layout), noise_level(layout, blocks)
+        if weighted:
+            decoded = picture_in(decoded, plain, weights, masking_map)
+            level = noise_in(level, weights, masking_map).level
+        yield decoded, half[..., None], level
 
 
 def make_examples(paths, count, mode, seed):
-    """(clean, coded, noise level, weight), the weight making the loss a relative one as PSNR is."""
+    """Those that are not weighted, and those that are. Each is (clean, coded, map, noise level, importance)."""
     rng = random.Random(seed)
     photographs = load_photographs(paths)
-    examples = []
-    for _ in range(count):
-        drawn = rng.random() < 0.12
+    examples = [], []
+    for number in range(count):
+        weighted = number % 2
+        drawn = rng.random() < (0.04 if weighted else 0.12)
         picture = drawing(rng) if drawn else photo_crop(photographs, rng)
-        if rng.random() < 0.12 or mode == "L":
+        if rng.random() < 0.08 or mode == "L":
             picture = picture.convert("L")
         clean = np.atleast_3d(picture.convert(mode))
-        for version, level in coded_versions(picture, rng):
-            coded = np.atleast_3d(version.convert(mode))
-            error = np.square(coded.astype(np.float32) - clean).mean()
+        for version, half, level in coded_versions(picture, weighted, rng):
             if level > 1:
-                examples.append((clean, coded, level, (0.3 if drawn else 1.0) / (error + 1)))
+                coded = np.atleast_3d(version.convert(mode))
+                examples[weighted].append((clean, coded, half, level, 0.3 if drawn else 1.0))
     return examples

@@ -6,9 +6,9 @@ from typing import Any
 from stillwire.commands.terminal import typed
 from stillwire.common import units
 from stillwire.common.region import parse_region
-from stillwire.common.spec import ORB_DCT, SCHEME_OPTIONS, parse_scheme
+from stillwire.common.spec import ORB_DCT, SCHEME_OPTIONS, TUNES, parse_scheme
 
-_PLAIN = ("bpp", "size", "lossless", "max_side", "region", "packet_size", "loss", "burst", "channel")
+_PLAIN = ("bpp", "size", "lossless", "tune", "max_side", "region", "packet_size", "loss", "burst", "channel")
 
 
 def add_picture_options(parser: argparse.ArgumentParser) -> Any:
@@ -20,6 +20,9 @@ def add_picture_options(parser: argparse.ArgumentParser) -> Any:
     )
     budget.add_argument("--size", type=typed(units.byte_count), metavar="50kB", help="bytes of the coded picture")
     budget.add_argument("--lossless", action="store_true", help="end pixel-exact")
+    group.add_argument(
+        "--tune", choices=TUNES, help="code for the eye (default for get and put) or for the least squared error"
+    )
     group.add_argument("--max-side", type=typed(units.whole), metavar="PX", help="shrink the picture to this first")
     group.add_argument(
         "--region", type=typed(parse_region), metavar="X,Y,W,H", help="only this part, in pixels or per cent"

@@ -19,7 +19,7 @@ def report_result(args: argparse.Namespace, result: Result, saved: Saved) -> Non
     if not args.json:
         return None if args.output == STANDARD else report(printable(str(saved.path)))
     stats = {key: round(value, 4) if isinstance(value, float) else value for key, value in asdict(result.stats).items()}
-    outcome = {"complete": result.complete, "lossless": saved.lossless}
+    outcome = {"complete": result.complete, "lossless": saved.lossless, "tune": result._rendered.tune}
     size = {"width": result.image.width, "height": result.image.height}
     report_json(
         {

@@ -33,6 +33,7 @@ from stillwire.common import units
 from stillwire.common.errors import ImageError, NotFoundError, StillwireError, UsageError, one_picture
 from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
+from stillwire.common.spec import LOOKS, PSNR
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
 from stillwire.receiver.client.client import Client
@@ -116,6 +117,7 @@ def run(args: argparse.Namespace) -> int:
         "original",
     )
     given = {name: getattr(args, name) for name in names} | coding_keywords(args) | radio_keywords(args)
+    given["tune"] = args.tune or _usual_tune(args)
     targets = [
         _Target(*Options.for_address(address, video=args.video, **given), *rest) for address, *rest in args.targets
     ]
@@ -141,6 +143,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _parse_target(text: str) -> tuple[Address, str, bool]:
     return *parse_target(text), text.endswith("/")
+
+
+def _usual_tune(args: argparse.Namespace) -> str:
+    """A recording or a JPEG 2000 file holds the stream itself, for programs that may know nothing of weights."""
+    keeps_stream = args.record or (args.output or "").lower().endswith((".jp2", ".j2k"))
+    return PSNR if keeps_stream or args.video else LOOKS
 
 
 def _may_be_several(target: _Target, output: str | None) -> bool:

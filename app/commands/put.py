@@ -23,6 +23,7 @@ from stillwire.commands.terminal import (
 )
 from stillwire.common.errors import StillwireError
 from stillwire.common.links.address import parse_address
+from stillwire.common.spec import LOOKS
 from stillwire.common.system import runtime
 from stillwire.pushing import KEYWORDS, new_upload
 from stillwire.sender.sources.outcomes import Fate, Outcome
@@ -54,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
 async def _put(args: argparse.Namespace) -> int:
     stop, printer, has_failed = runtime.stop_event(), OutcomeReport(args.json, args.watch), False
     given = {name: getattr(args, name) for name in (*KEYWORDS, "name", "watch", "newest_first", "keep_metadata")}
-    upload = new_upload(backlog_sources(args.paths), args.to, True, **given)
+    upload = new_upload(backlog_sources(args.paths), args.to, True, **given | {"tune": args.tune or LOOKS})
 
     def on_outcome(outcome: Outcome) -> None:
         printer.add(outcome, in_words=not (has_failed and outcome.fate == Fate.WAITING))

@@ -44,7 +44,7 @@ def with_attachment(rendered: Rendered, data: bytes | memoryview) -> Rendered:
     form, packed = data[0], bytes(data[1:])
     if descriptor.attachment.kind == Attached.ORIGINAL:
         original = packed if form == _STORED else inflate(packed, MAX_CODED_BYTES)
-        return replace(rendered, original=original, descriptor=replace(descriptor, changes=0), noise_level=None)
+        return replace(rendered, original=original, descriptor=replace(descriptor, changes=0), noise=None)
     if descriptor.attachment.kind != Attached.LOW_BITS:
         return rendered
     high = _planes(rendered.image)

@@ -99,7 +99,7 @@ def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, l
             notes.append(f"{suffix} cannot hold this colour profile, so it was dropped")
         return rendered.codestream if suffix == ".j2k" else jp2.wrap(rendered.codestream, rendered.descriptor), notes
     if kind.name == "JPEG2000":
-        notes.append("this picture did not arrive as one JPEG 2000 stream, so it was coded again, without loss")
+        notes.append("this picture did not arrive as one plain JPEG 2000 stream, so it was coded again, without loss")
     image = _in_mode_of(kind, image, suffix, notes)
     if rendered.lossless and not kind.exact:
         notes.append(f"{suffix} is a lossy format, so the file is not exact")

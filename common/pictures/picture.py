@@ -12,7 +12,7 @@ from PIL import Image
 
 from ..binary import Cursor, bytes_text, tagged, text_bytes, varint
 from ..errors import FormatError
-from ..spec import MAX_PIXELS, MAX_SIDE, Spec
+from ..spec import MAX_PIXELS, MAX_SIDE, PSNR, Spec
 
 MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
 _MAX_METADATA_BYTES = 8 << 20
@@ -52,6 +52,13 @@ class Attachment(NamedTuple):
     start: int
     length: int
     digest: bytes
+
+
+class Noise(NamedTuple):
+    """What restoration is told of a picture's coding error."""
+
+    level: float  # log2 of the quantiser step
+    masking: np.ndarray | None = None  # of a weighted picture: a grid over it, of log2 of the weights
 
 
 _NOTES = {
@@ -200,9 +207,10 @@ class Rendered:
     complete: bool
     coded_bytes: int  # how much of the coding it shows: more is better
     codestream: bytes = b""  # the same picture as standard JPEG 2000, where the scheme has that
-    noise_level: float | None = None  # if known, the picture can be restored as it is, without decoding again
+    noise: Noise | None = None  # if known, the picture can be restored as it is, without decoding again
     samples: np.ndarray | None = None  # deep colour, of which the image holds the top 8 bits
     original: bytes | None = None  # the very file, of which the image is a preview
+    tune: str = PSNR
 
     @property
     def lossless(self) -> bool:

@@ -1,10 +1,13 @@
 """Pictures as float planes (components, height, width), centred on zero, as JPEG 2000 sees them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from PIL import Image
 
 _TO_YCC = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32)
 _TO_RGB = np.linalg.inv(_TO_YCC)
+_STRIP_PIXELS = 1 << 16
 
 
 def peak(mode: str) -> int:
@@ -20,7 +23,16 @@ def to_planes(image: Image.Image) -> np.ndarray:
     return planes
 
 
-def from_planes(planes: np.ndarray, mode: str) -> Image.Image:
+def from_planes(planes: np.ndarray | Sequence[np.ndarray], mode: str) -> Image.Image:
+    """In strips, so that no whole copy is made in floats."""
+    height, width = planes[0].shape
+    image, rows = Image.new(mode, (width, height)), max(1, _STRIP_PIXELS // width)
+    for top in range(0, height, rows):
+        image.paste(_strip(np.stack([plane[top : top + rows] for plane in planes]), mode), (0, top))
+    return image
+
+
+def _strip(planes: np.ndarray, mode: str) -> Image.Image:
     if mode in ("RGB", "RGBA"):
         planes = np.concatenate([_mix(_TO_RGB, planes[:3]), planes[3:]])
     levels = (planes + (peak(mode) + 1) // 2).round().clip(0, peak(mode))

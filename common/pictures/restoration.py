@@ -13,8 +13,10 @@ from PIL import Image
 from threadpoolctl import ThreadpoolController
 
 from ..system.process import per_process
+from .picture import Noise
 
-_TILE, _HALO = 256, 8
+_TILE, _HALO = 256, 16
+_PHASE = 8  # the network's coarsest positions are this many pixels apart
 _THREADS = min(os.cpu_count() or 1, 8)
 _CHUNK = 1024  # positions for each matrix product: their neighbourhoods stay in cache
 _MIN_SIDE = 32
@@ -31,10 +33,10 @@ class OutOfTime(Exception):
 
 
 def restore(
-    image: Image.Image, level: float, deadline: float = float("inf"), abandoned: threading.Event | None = None
+    image: Image.Image, noise: Noise, deadline: float = float("inf"), abandoned: threading.Event | None = None
 ) -> Image.Image:
-    """`level` is log2 of the quantiser step; `deadline` is a time.time()."""
-    strength = float(np.interp(level, _FADE_LEVELS, _FADE_STRENGTHS))
+    """`deadline` is a time.time()."""
+    strength = float(np.interp(noise.level, _FADE_LEVELS, _FADE_STRENGTHS))
     if not strength or image.mode not in ("L", "LA", "RGB", "RGBA") or min(image.size) < _MIN_SIDE:
         return image
     restored = Image.new(image.mode, image.size)
@@ -46,7 +48,8 @@ def restore(
         x, y = max(0, left - _HALO), max(0, top - _HALO)
         box = x, y, min(image.width, right + _HALO), min(image.height, bottom + _HALO)
         pixels = np.atleast_3d(np.array(image.crop(box)))
-        _correct(pixels.transpose(2, 0, 1)[: 3 if image.mode.startswith("RGB") else 1], level, strength)
+        planes = pixels.transpose(2, 0, 1)[: 3 if image.mode.startswith("RGB") else 1]
+        _correct(planes, noise.level, None if noise.masking is None else _under(box, noise.masking, image), strength)
         inner = pixels[top - y : bottom - y, left - x : right - x]
         restored.paste(Image.frombytes(image.mode, (right - left, bottom - top), inner.tobytes()), (left, top))
 
@@ -58,13 +61,21 @@ def restore(
 
 
 def _spans(length: int) -> list[tuple[int, int]]:
-    """Even, and starting at multiples of 4, which keeps tiles in phase with the wavelet."""
+    """Even, and starting at multiples of 8, which keeps tiles in phase with the wavelet."""
     count = -(-length // _TILE)
-    return list(pairwise([*(length * at // count // 4 * 4 for at in range(count)), length]))
+    return list(pairwise([*(length * at // count // _PHASE * _PHASE for at in range(count)), length]))
 
 
-def _correct(planes: np.ndarray, level: float, strength: float) -> None:
-    correction = _correction(planes, level)
+def _under(box: tuple[int, int, int, int], masking: np.ndarray, image: Image.Image) -> np.ndarray:
+    """The masking map for that tile, at the size of the network's first layer."""
+    (rows, columns), (left, top, right, bottom) = masking.shape, box
+    size = tuple(-(-side // _PHASE) * _PHASE // 2 for side in (right - left, bottom - top))
+    cells = tuple(np.multiply(box, (columns, rows) * 2) / (image.size * 2))
+    return np.pad(Image.fromarray(masking).resize((size[0], size[1]), Image.Resampling.BICUBIC, cells), 1)
+
+
+def _correct(planes: np.ndarray, level: float, masking: np.ndarray | None, strength: float) -> None:
+    correction = _correction(planes, level, masking)
     correction *= strength * 2**level
     correction += planes
     planes[...] = np.rint(correction, out=correction).clip(0, 255, out=correction)
@@ -82,28 +93,41 @@ def _weights(colours: int) -> dict[str, np.ndarray]:
         return {name: stored[name] for name in stored.files}
 
 
-def _layer(weights: dict[str, np.ndarray], name: str, extra_bias: np.ndarray | float = 0) -> _Layer:
-    outputs, inputs, side, _ = weights[name].shape
+@cache
+def _layer(colours: int, is_weighted: bool, name: str) -> _Layer:
+    """Weighted pictures have their own biases, and their own first and last layers."""
+    kernel = _weights(colours)[name][-is_weighted]
+    outputs, inputs, side, _ = kernel.shape
     matrix = np.zeros((side * outputs, side * inputs + 1), np.float32)
-    matrix[:, :-1] = weights[name].transpose(3, 0, 2, 1).reshape(side * outputs, -1)
-    matrix[:outputs, -1] = weights[f"{name}_bias"] + extra_bias
+    matrix[:, :-1] = kernel.transpose(3, 0, 2, 1).reshape(side * outputs, -1)
+    matrix[:outputs, -1] = _weights(colours)[f"{name}_bias"][-is_weighted]
     return matrix, side
 
 
-def _correction(planes: np.ndarray, level: float) -> np.ndarray:
+def _correction(planes: np.ndarray, level: float, masking: np.ndarray | None) -> np.ndarray:
     """In quantiser steps. Feature maps carry a border of one position, for the 3×3 kernels."""
-    colours, height, width = planes.shape
-    layer = partial(_layer, _weights(colours))
-    padded = np.pad(planes, ((0, 0), (0, -height % 4), (0, -width % 4)), "edge")
+    (colours, height, width), is_weighted = planes.shape, masking is not None
+    layer, weights = partial(_layer, colours, is_weighted), _weights(colours)
+
+    def block(first: str, second: str, features: np.ndarray) -> np.ndarray:
+        features += _convolve(layer(second), _convolve(layer(first), features, True))
+        return features
+
+    def halved(name: str, features: np.ndarray) -> np.ndarray:
+        return _convolve(layer(name), np.pad(_unshuffle(features[:, 1:-1, 1:-1]), ((0, 0), (1, 1), (1, 1))))
+
+    padded = np.pad(planes, ((0, 0), (0, -height % _PHASE), (0, -width % _PHASE)), "edge")
     scaled = np.pad(_unshuffle(padded), ((0, 0), (1, 1), (1, 1)), "edge").astype(np.float32)
     scaled -= 128
     scaled /= 2**level
-    fine = _convolve(layer("head", _weights(colours)["level_bias"] * (level - 4)), scaled, True)
-    fine = _convolve(layer("before"), fine, True)
-    coarse = _convolve(layer("down"), np.pad(_unshuffle(fine[:, 1:-1, 1:-1]), ((0, 0), (1, 1), (1, 1))))
-    for first, second in (("deep0", "deep1"), ("deep2", "deep3")):
-        coarse += _convolve(layer(second), _convolve(layer(first), coarse, True))
-    _add_shuffled(fine[:, 1:-1, 1:-1], _convolve(layer("up"), coarse))
+    fine = _convolve(layer("head"), scaled)
+    fine[:, 1:-1, 1:-1] += (weights["level_bias"][-is_weighted] * (level - 4))[:, None, None]
+    if masking is not None:
+        fine += weights["masking_bias"][:, None, None] * masking
+    fine = _convolve(layer("before"), np.maximum(fine, 0, out=fine), True)
+    middle = block("deep0", "deep1", halved("down", fine))
+    _add_shuffled(middle[:, 1:-1, 1:-1], _convolve(layer("raise"), block("wide0", "wide1", halved("lower", middle))))
+    _add_shuffled(fine[:, 1:-1, 1:-1], _convolve(layer("up"), block("deep2", "deep3", middle)))
     out = np.zeros(padded.shape, np.float32)
     _add_shuffled(out, _convolve(layer("tail"), _convolve(layer("after"), fine, True)))
     return out[:, :height, :width]

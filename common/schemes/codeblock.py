@@ -12,6 +12,7 @@ from ..j2k.embedded import noise_level, single_layer
 from ..j2k.headers import Block
 from ..j2k.layout import LL, Layout, natural_levels
 from ..j2k.wavelet import analyse, synthesise
+from ..pictures.picture import Noise
 from ..pictures.planes import from_planes, psnr, to_planes
 from .block_packing import fill_lowest_band, grow_to_fit, pack, unpack
 from .independent import Arrived, Independent, mean_bytes, mean_levels, require_room
@@ -82,7 +83,7 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
         bands = analyse(to_planes(image), layout.levels)
         fill_lowest_band(bands, layout, lost, means)
         image = from_planes(synthesise(bands, layout.levels), layout.mode)
-    return restore(image, noise_level(layout, blocks))
+    return restore(image, Noise(noise_level(layout, blocks)))
 
 
 def _gather(cursors: Iterable[Cursor], layout: Layout) -> dict[int, Block]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .. import spans
-from ..j2k.embedded import MAX_LAYERS, EmbeddedStream
+from ..j2k.embedded import MAX_LAYERS
 from ..pictures.picture import Picture
 from ..protection.erasure import Level
 from ..spans import Spans
@@ -14,7 +14,7 @@ from ..wire.frame import Kind
 from ..wire.level_table import level_table
 from ..wire.packet import Identity, Packet
 from ..wire.stream import PartialStream
-from .layered import sequential
+from .layered import layer_ends, sequential
 
 _RECORDED_WIDTH = 256  # short, since a symbol that is partly known cannot be recorded
 
@@ -23,14 +23,16 @@ class CodedStream(NamedTuple):
     stream: bytes
     earlier_ends: list[int]  # where the stream of a smaller budget may end
     pixel_bytes: int  # without its head and any attachment
+    is_weighted: bool
 
 
 def code_in_order(picture: Picture, spec: Spec, earlier_sizes: Sequence[int] = ()) -> CodedStream:
     size, earlier_sizes = None if spec.lossless else picture.budget(spec), () if picture.attachment else earlier_sizes
-    head, body = sequential(picture, size, earlier_sizes if size else ())
+    head, body = sequential(picture, size, earlier_sizes if size else (), spec.tune)
     lead = replace(head, layers=MAX_LAYERS).to_bytes()  # "as many as there are", so that no budget shows in the head
-    ends = EmbeddedStream(head.layout, head.layers, body).layer_ends[:-1] if earlier_sizes else []
-    return CodedStream(lead + body, [len(lead) + end for end in ends], len(body) - len(picture.attachment))
+    ends = layer_ends(head, body)[:-1] if earlier_sizes else []
+    pixel_bytes = len(body) - len(picture.attachment)
+    return CodedStream(lead + body, [len(lead) + end for end in ends], pixel_bytes, bool(head.weights))
 
 
 class Packetiser:

@@ -5,14 +5,14 @@ from typing import Protocol
 
 from PIL import Image
 
-from ..pictures.picture import Descriptor, Picture, Rendered
+from ..pictures.picture import Descriptor, Noise, Picture, Rendered
 from ..spec import Spec
 from ..wire.packet import CodedPicture, Received
 
-Restorer = Callable[[Image.Image, float], Image.Image]  # (decoded picture, its noise level)
+Restorer = Callable[[Image.Image, Noise], Image.Image]
 
 
-def unrestored(image: Image.Image, level: float) -> Image.Image:
+def unrestored(image: Image.Image, noise: Noise) -> Image.Image:
     return image
 
 

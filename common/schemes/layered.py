@@ -11,13 +11,15 @@ from ..j2k.codec import compress, decompress
 from ..j2k.embedded import EmbeddedStream, Overflow, noise_level
 from ..j2k.layout import Layout, natural_levels
 from ..j2k.rate_curve import rate_curve
+from ..looks.stage import Prepared, noise_in, picture_in, prepare, without_map
+from ..looks.weights import MAP_OFFSET
 from ..pictures.attachments import attachment_hash, with_attachment
-from ..pictures.picture import Attachment, Descriptor, Picture, Rendered, pixel_hash
+from ..pictures.picture import Attachment, Change, Descriptor, Noise, Picture, Rendered, pixel_hash
 from ..protection.channel import Channel
 from ..protection.erasure import Levels, capacity
 from ..protection.ladder import ladder
 from ..protection.planner import MAX_LEVELS, Planner, shrink
-from ..spec import Spec
+from ..spec import LOOKS, PSNR, Spec
 from ..wire.frame import Kind
 from ..wire.level_table import level_table
 from ..wire.packet import CodedPicture, Received
@@ -29,67 +31,94 @@ _PREVIEW_BYTES = 40  # of each component, for the coarsest picture that is still
 _HYBRID_PREVIEW_SHARE = 20
 _LAYER_GROWTH = 2.5
 _FINE_GROWTH, _FINE_BYTES, _NEAR = 1.5, 100_000, 1.15  # each layer costs about 0.01 dB, and time to code
+# Weighted layers have a third of the headers. Their first is one codeblock, which should fit in the shortest segment.
+_WEIGHTED_GROWTH, _WEIGHTED_NEAR, _COARSE_BYTES, _WEIGHTED_FIRST_BYTES = 1.25, 1.08, 2000, 110
 _FIRST_LAYER_BYTES, _PIXELS_PER_FIRST_BYTE = 200, 4000
+_USUAL_SOURCE_SHARE = 0.8  # of the bytes that arrive
+_INSTRUMENT_DATA = Change.DEPTH | Change.RANGE | Change.BANDS
 
 
 def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:
-    image = picture.image
-    layout = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=spec.lossless)
-    head = Head(picture.descriptor, layout, 1)
-    preview = len(head.to_bytes()) + 3 * MAX_LEVELS // 2 + _PREVIEW_BYTES * min(2, layout.components)
     size = picture.budget(spec)
     if spec.tcp_share or not spec.single_shot:
-        return _for_repair(picture, spec, size, datagram_bytes, preview)
-    channel = Channel(spec.loss, spec.burst)
-    planner = Planner(rate_curve(image), channel, datagram_bytes, preview, spec.slow_link, spec.compact)
+        return _for_repair(picture, spec, size, datagram_bytes)
+    room = round(spec.packets * datagram_bytes * (1 - spec.loss) * _USUAL_SOURCE_SHARE) or size
+    head, prepared = _prepare(picture, spec.lossless, spec.tune, min(size, room) if spec.size or spec.bpp else room)
+    channel, preview, layout = Channel(spec.loss, spec.burst), _preview_bytes(head), head.layout
+    planner = Planner(rate_curve(picture.image), channel, datagram_bytes, preview, spec.slow_link, spec.compact)
     if spec.lossless:
         return _exact_shot(picture, spec, planner)
-    size = max(size + len(head.to_bytes()), preview)
+    size = max(size + len(replace(head, weights=None).to_bytes()), preview)
     if spec.packets:
         levels, shot = planner.for_packets(spec.packets), spec.packets
         if (spec.size or spec.bpp) and size < capacity(levels):
             levels = shrink(levels, size)
     else:
         levels, shot = planner.for_size(size)
-    ends = _layer_ends(levels, len(level_table(levels)) + len(head.to_bytes()), layout)
-    rest = replace(head, layers=len(ends)).to_bytes() + compress(image, layout, ends)
+    ends = _layer_ends(levels, len(level_table(levels)) + len(head.to_bytes()) + len(prepared.coded_map), layout)
+    rest = replace(head, layers=len(ends)).to_bytes() + prepared.with_map(compress(prepared.image, layout, ends))
     if len(rest) < 0.9 * capacity(levels):  # the picture is exhausted before the budget
         planned = levels
         levels = _with_table(lambda total: shrink(planned, min(total, capacity(planned))), len(rest))
     return CodedPicture(Kind.PICTURE, levels, (level_table(levels) + rest)[: capacity(levels)], shot)
 
 
-def sequential(picture: Picture, size: int | None, earlier_sizes: Sequence[int] = ()) -> tuple[Head, bytes]:
+def sequential(
+    picture: Picture, size: int | None, earlier_sizes: Sequence[int] = (), tune: str = PSNR
+) -> tuple[Head, bytes]:
     """A stream that sharpens all along as it is read. No `size` means lossless.
 
-    It starts with the very bytes that each of `earlier_sizes` gave, since it has the same layers.
+    It starts with the very bytes that each of `earlier_sizes` gave, since it has the same weights and layers.
     """
-    image = picture.image
-    layout = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=size is None)
-    reach = min(size or layout.raw_bytes // 3, layout.raw_bytes)
-    ends: list[int | None] = [*_fine_layer_ends(layout, [*(each for each in earlier_sizes if each < reach), reach])]
-    ends[-1] = size if size and size < layout.raw_bytes else _unlimited(layout, size)
+    head, prepared = _prepare(picture, size is None, tune, min([size or 0, *earlier_sizes]))
+    plain, overhead = head.plain, prepared.overhead
+    reach = min(size or plain.raw_bytes // 3, plain.raw_bytes)
+    budgets = [each - overhead for each in (*(each for each in earlier_sizes if each < reach), reach)]
+    ends: list[int | None] = [*_fine_layer_ends(plain, budgets, bool(head.weights))]
+    ends[-1] = size - overhead if size and size < plain.raw_bytes else _unlimited(head.layout, size)
     try:
-        body = compress(image, layout, ends)
+        body = prepared.with_map(compress(prepared.image, head.layout, ends))
     except Overflow:
-        layout = replace(layout, unmixed=True)
-        body = compress(image, layout, ends)
+        head = replace(head, plain=replace(plain, unmixed=True))
+        body = compress(prepared.image, head.layout, ends)
     descriptor, extra = picture.descriptor, picture.attachment
     if extra:
         descriptor = replace(
             descriptor, attachment=Attachment(picture.attached, len(body), len(extra), attachment_hash(extra))
         )
-    return Head(descriptor, layout, len(ends)), body + extra
+    return replace(head, descriptor=descriptor, layers=len(ends)), body + extra
 
 
-def _fine_layer_ends(layout: Layout, budgets: list[int]) -> list[int]:
+def layer_ends(head: Head, body: bytes) -> list[int]:
+    coded = without_map(head.weights, memoryview(body), [(0, len(body))]).body
+    ends = EmbeddedStream(head.layout, head.layers, coded).layer_ends
+    return [end + (len(body) - len(coded)) * (end >= MAP_OFFSET) for end in ends]
+
+
+def _prepare(picture: Picture, lossless: bool, tune: str, least_budget: int) -> tuple[Head, Prepared]:
+    image, descriptor = picture.image, picture.descriptor
+    plain = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=lossless)
+    is_for_looks = tune == LOOKS and not (lossless or picture.attachment or descriptor.changes & _INSTRUMENT_DATA)
+    prepared = prepare(image, plain, least_budget) if is_for_looks else Prepared(image)
+    return Head(descriptor, plain, 1, weights=prepared.weights), prepared
+
+
+def _preview_bytes(head: Head) -> int:
+    """The least that the best-protected level holds."""
+    mapped = MAP_OFFSET + head.weights.map_bytes if head.weights and head.weights.map_bytes else 0
+    return len(head.to_bytes()) + 3 * MAX_LEVELS // 2 + (mapped or _PREVIEW_BYTES * min(2, head.plain.components))
+
+
+def _fine_layer_ends(layout: Layout, budgets: list[int], is_weighted: bool) -> list[int]:
     """Fixed steps, and the budgets themselves. A step too near a budget is not worth its headers."""
-    ends, step = list(budgets), max(_FIRST_LAYER_BYTES, layout.width * layout.height // _PIXELS_PER_FIRST_BYTE)
-    while step < budgets[-1]:
-        if not any(budget / _NEAR < step < budget * _NEAR for budget in budgets):
-            ends.append(step)
-        step = round(step * (_FINE_GROWTH if step < _FINE_BYTES else _LAYER_GROWTH))
-    return sorted(ends)
+    growth, near = (_WEIGHTED_GROWTH, _WEIGHTED_NEAR) if is_weighted else (_FINE_GROWTH, _NEAR)
+    steps = [max(_FIRST_LAYER_BYTES, layout.width * layout.height // _PIXELS_PER_FIRST_BYTE)]
+    while (step := steps[-1]) < budgets[-1]:
+        factor = _FINE_GROWTH if step < _COARSE_BYTES else growth if step < _FINE_BYTES else _LAYER_GROWTH
+        steps.append(round(step * factor))
+    steps += [_WEIGHTED_FIRST_BYTES] * is_weighted
+    apart = (step for step in steps if not any(budget / near < step < budget * near for budget in budgets))
+    return sorted([*budgets, *(step for step in apart if step < budgets[-1])])
 
 
 def _unlimited(layout: Layout, size: int | None) -> int | None:
@@ -97,9 +126,9 @@ def _unlimited(layout: Layout, size: int | None) -> int | None:
     return None if size is None or size > 2 * layout.raw_bytes + 200 else size
 
 
-def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int, preview: int) -> CodedPicture:
-    head, body = sequential(picture, None if spec.lossless else size)
-    prefix = b""
+def _for_repair(picture: Picture, spec: Spec, size: int, datagram_bytes: int) -> CodedPicture:
+    head, body = sequential(picture, None if spec.lossless else size, tune=spec.tune)
+    prefix, preview = b"", _preview_bytes(replace(head, descriptor=picture.descriptor, layers=1))
     if spec.tcp_share:
         end = round(len(body) * spec.tcp_share)
         start = min(end, max(preview, len(body) // _HYBRID_PREVIEW_SHARE))
@@ -167,15 +196,21 @@ def decode(
 
 
 def _decode_body(head: Head, body: memoryview, known: spans.Spans, whole: bool, restore: Restorer) -> Rendered:
+    all_bytes, weights = len(body), head.weights
+    body, known, masking_map = without_map(weights, body, known)
     stream = EmbeddedStream(head.layout, head.layers, body, known)
-    complete = stream.complete or whole
+    complete = whole or (stream.complete and not (weights and weights.map_bytes and masking_map is None))
     if not complete and not stream.blocks:
         raise NothingToShowError("nothing to show yet: too few packets have arrived")
     codestream, restoring = stream.codestream(), restore is not unrestored and not head.layout.reversible
-    coded_bytes = len(body) if complete else sum(len(block.data) for block in stream.blocks.values())
-    level = noise_level(head.layout, stream.blocks) if restoring else 0.0
+    coded_bytes = all_bytes if complete else sum(len(block.data) for block in stream.blocks.values())
+    noise = Noise(noise_level(head.layout, stream.blocks) if restoring else 0.0)
     del stream, body  # OpenJPEG's peak comes next
     image = decompress(codestream, head.layout)
+    if weights:
+        image, noise = picture_in(image, head.plain, weights, masking_map), noise_in(noise.level, weights, masking_map)
     if complete and head.layout.reversible and pixel_hash(image) != head.descriptor.pixel_hash:
         raise FormatError("the picture does not match the sender's hash of it")
-    return Rendered(restore(image, level) if restoring else image, head.descriptor, complete, coded_bytes, codestream)
+    image = restore(image, noise) if restoring else image
+    tune, codestream = (LOOKS, b"") if weights else (PSNR, codestream)
+    return Rendered(image, head.descriptor, complete, coded_bytes, codestream, tune=tune)

@@ -8,6 +8,7 @@ Delivered in order, it has no table.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ import numpy as np
 from ..binary import Cursor, Truncated, varint
 from ..errors import FormatError, NothingToShowError
 from ..j2k.layout import Layout
+from ..looks.carrier import carrier_layout
+from ..looks.weights import LEAST_SIDE, WEIGHTED_MODES, Weights
 from ..pictures.picture import Descriptor
 from ..protection.erasure import MAX_COMPACT_PACKETS, Level, grain
 from ..spans import Spans, merged
@@ -23,19 +26,28 @@ from ..wire.level_table import read_level_table
 from ..wire.packet import Received
 from ..wire.stream import PartialStream
 
+_WEIGHTED = 64  # releases before 1.2 read it as too many levels, and refuse the picture
+
 
 @dataclass(frozen=True)
 class Head:
     """All that is needed to make sense of the body."""
 
     descriptor: Descriptor
-    layout: Layout
+    plain: Layout  # of the picture itself
     layers: int
     gap: tuple[int, int] = (0, 0)  # the range of the body that only TCP carries
+    weights: Weights | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Of what is coded."""
+        return carrier_layout(self.plain) if self.weights else self.plain
 
     def to_bytes(self) -> bytes:
-        shape = self.layout.levels << 2 | self.layout.unmixed << 1 | self.layout.reversible
-        return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap)
+        plain, weights = self.plain, self.weights.to_bytes() if self.weights else b""
+        shape = _WEIGHTED * bool(weights) | plain.levels << 2 | plain.unmixed << 1 | plain.reversible
+        return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap) + weights
 
     def beside_packets(self) -> "Head":
         """For a prefix. Release 1.0 skips as many of its bytes as the packets' head has in tags that it knows."""
@@ -49,10 +61,12 @@ class Head:
         shape, layers, start, end = (cursor.varint() for _ in range(4))
         if not start <= end <= MAX_CODED_BYTES:
             raise FormatError("an impossible TCP share")
-        layout = Layout(
-            descriptor.width, descriptor.height, descriptor.mode, shape >> 2, 6, bool(shape & 1), bool(shape & 2)
-        )
-        return cls(descriptor, layout, layers, (start, end))
+        size, levels = (descriptor.width, descriptor.height), (shape & ~_WEIGHTED) >> 2
+        plain = Layout(*size, descriptor.mode, levels, 6, bool(shape & 1), bool(shape & 2))
+        weights = Weights.read(cursor) if shape & _WEIGHTED else None
+        if weights and (plain.mode not in WEIGHTED_MODES or plain.reversible or min(size) < LEAST_SIDE or not levels):
+            raise FormatError("weights on a picture that can have none")
+        return cls(descriptor, plain, layers, (start, end), weights)
 
 
 class Reassembled(NamedTuple):

@@ -11,6 +11,7 @@ from ..errors import FormatError
 from ..j2k.codec import compress, decompress
 from ..j2k.embedded import EmbeddedStream, noise_level
 from ..j2k.layout import COMPONENTS, Layout, natural_levels
+from ..pictures.picture import Noise
 from ..pictures.planes import from_planes, to_planes
 from .independent import (
     MIN_ROOM,
@@ -96,7 +97,7 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     blank = mean.resize(size, Image.Resampling.NEAREST)
     pictures, present, level = _decode(streams, _boxes(size, columns, rows), descriptions, blank)
     if restore is not unrestored:
-        pictures = [restore(picture, level) for picture in pictures]
+        pictures = [restore(picture, Noise(level)) for picture in pictures]
     planes = reconstruct([to_planes(picture) for picture in pictures], present, gains)
     return from_planes(planes[:, : descriptor.height, : descriptor.width], descriptor.mode)
 

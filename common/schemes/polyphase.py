@@ -11,6 +11,7 @@ from ..j2k.embedded import noise_level, single_layer
 from ..j2k.headers import Block
 from ..j2k.layout import COMPONENTS, Layout, natural_levels
 from ..j2k.wavelet import Subbands, analyse, synthesise
+from ..pictures.picture import Noise
 from ..pictures.planes import from_planes, peak, to_planes
 from ..spec import SCHEME_OPTIONS
 from . import correlation as model
@@ -116,7 +117,7 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
         pictures = _conceal(pictures, lost, parameters)
     if restore is not unrestored:
         level = noise_level(layout, max(blocks, key=len))
-        pictures = [restore(picture, level) for picture in pictures]
+        pictures = [restore(picture, Noise(level)) for picture in pictures]
     planes = join([to_planes(picture) for picture in pictures])
     return from_planes(planes[:, : descriptor.height, : descriptor.width], descriptor.mode)
 

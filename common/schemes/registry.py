@@ -11,7 +11,7 @@ from PIL import Image
 
 from ..errors import FormatError, UsageError
 from ..pictures import restoration
-from ..pictures.picture import Descriptor, Picture, Rendered
+from ..pictures.picture import Descriptor, Noise, Picture, Rendered
 from ..protection.erasure import MAX_COMPACT_FIRST_COUNT, MAX_COMPACT_PACKETS
 from ..spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
 from ..units import show_bytes
@@ -44,17 +44,17 @@ def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
 def render_for_later(
     received: Received | PartialStream | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
 ) -> Rendered:
-    """Unrestored, but with the noise level if restoring is the last step of its scheme."""
+    """Unrestored, but with its noise if restoring is the last step of its scheme."""
     if isinstance(received, Received) and received.identity.kind != Kind.PICTURE:
         return render(received, prefix, None, admit)
-    levels = []
+    noises = []
 
-    def note_level(image: Image.Image, level: float) -> Image.Image:
-        levels.append(level)
+    def note_noise(image: Image.Image, noise: Noise) -> Image.Image:
+        noises.append(noise)
         return image
 
-    rendered = _finish(layered.decode(received, prefix, note_level, admit))
-    return replace(rendered, noise_level=levels[0] if levels else None)
+    rendered = _finish(layered.decode(received, prefix, note_noise, admit))
+    return replace(rendered, noise=noises[0] if noises else None)
 
 
 def shot_packets(coding: CodedPicture, spec: Spec, batch: int = 1) -> list[bytes]:

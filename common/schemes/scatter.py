@@ -7,6 +7,7 @@ from ..binary import Cursor, varint
 from ..errors import FormatError
 from ..j2k.layout import COMPONENTS, LH, LL, Band, Layout, natural_levels
 from ..j2k.wavelet import Subbands, analyse, synthesise
+from ..pictures.picture import Noise
 from ..pictures.planes import from_planes, peak, to_planes
 from ..spec import SCHEME_OPTIONS
 from . import golomb
@@ -136,7 +137,7 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     if conceal != "zero" and len(indices) < arrived.count:
         conceal_bands(subbands, known, LARGE_DETAIL * peak(layout.mode) / 255, conceal == "warped")
     image = from_planes(synthesise(subbands, layout.levels) + means[:, None, None], layout.mode)
-    return restore(image, float(np.log2(_step(int(np.median(list(indices.values())))))) - 0.5)
+    return restore(image, Noise(float(np.log2(_step(int(np.median(list(indices.values())))))) - 0.5))
 
 
 _SCHEME = Independent(describe, rebuild)

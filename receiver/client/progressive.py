@@ -132,7 +132,7 @@ class ProgressiveDecoder:
         outdone = self.best and small and (self.best.complete or self.best.coded_bytes > small.size)
         if small and (size := small.size) > self._thumbnail_bytes and not outdone:
             with suppress(NothingToShowError, FormatError):
-                self._offer(replace(await self._renderer.render(small), complete=False, noise_level=None))
+                self._offer(replace(await self._renderer.render(small), complete=False, noise=None))
             self._thumbnail_bytes = size
 
     def _offer(self, rendered: Rendered) -> None:

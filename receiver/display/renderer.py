@@ -58,14 +58,14 @@ class Renderer:
     async def _restore(
         self, plain: Rendered, received: Received | PartialStream | None, prefix: bytes, deadline: float
     ) -> Rendered:
-        if plain.noise_level is None:
+        if plain.noise is None:
             return await self._run(render, received, prefix, deadline)
         if plain.image.width * plain.image.height > _KEEP_WORKER_PIXELS and not self._turn.locked():
             self._worker.stop()  # its memory is better spent on the restored copy
         abandoned = threading.Event()
         try:
             async with self._restoring:
-                image = await asyncio.to_thread(restore, plain.image, plain.noise_level, deadline, abandoned)
+                image = await asyncio.to_thread(restore, plain.image, plain.noise, deadline, abandoned)
         finally:
             abandoned.set()
         plain.descriptor.annotate(image)

@@ -26,7 +26,7 @@ from ...common.errors import (
 )
 from ...common.links.radio_address import Radio
 from ...common.pictures.picture import Rendered
-from ...common.spec import Spec
+from ...common.spec import LOOKS, Spec
 from ...common.system.database import IndexUnusable
 from ...common.system.datagrams import Peer
 from ...common.system.files import make_folder
@@ -211,7 +211,8 @@ class Inbox:
 
         stored = store.parts(offer)
         async with stored.assembly() as assembly:
-            query = Query(Want.PICTURE, offer.handle, Spec(packet_size=camera.packet_size, original=offer.is_original))
+            readable = Spec(packet_size=camera.packet_size, original=offer.is_original, tune=LOOKS)
+            query = Query(Want.PICTURE, offer.handle, readable)
             manner = Manner(offer.preview, offer.preview or camera.is_busy)
             transports = Transports(camera, query, TransportOptions("udp"), assembly, manner=manner)
             options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG, any_original=True)

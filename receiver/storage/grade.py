@@ -9,6 +9,7 @@ UNKNOWN = "unknown"  # a whole copy from release 1.1, whose marks do not tell lo
 
 # How many bytes of a whole lossy stream one byte is surely worth. It is never worth more than one.
 _LEAST_WORTH, _LEAST_WORTH_OF_SCHEMES = {LOSSY: 1.0, EXACT: 0.6}, 0.3
+_AS_GOOD = 0.96
 _WORTH_WHEN_CUT = 0.85  # a stream that ends inside a layer is sharp in only some places
 
 
@@ -39,6 +40,10 @@ class Grade(NamedTuple):
             return self._is_exact
         worth = 1.0 if self.form == other.form else _LEAST_WORTH.get(self.form, _LEAST_WORTH_OF_SCHEMES)
         return worth * self._useful_bytes >= other._useful_bytes
+
+    def nearly(self) -> "Grade":
+        """What is as good as this. Two codings for one budget end some bytes apart."""
+        return self._replace(coded_bytes=round(_AS_GOOD * self.coded_bytes)) if self.form == LOSSY else self
 
     def makes_needless(self, other: "Grade") -> bool:
         return self.covers(other) and not (other.restored > self.restored and other.covers(self))

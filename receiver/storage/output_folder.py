@@ -67,7 +67,7 @@ class OutputFolder:
             return True
         if not grade or (grade.metadata and not any(copy.grade.metadata for copy in held)):
             return False
-        return any(copy.grade.covers(grade) for copy in self._graded(held))
+        return any(copy.grade.covers(grade.nearly()) for copy in self._graded(held))
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
         """For a listener, which knows a picture only by its packets."""

@@ -49,6 +49,7 @@ class StoredPicture:
             max_side=spec.max_side,
             region=spec.region,
             original=spec.original,
+            tune=spec.tune,
         )
         coding = replace(self._spec, bpp=0.0, size=0).to_bytes()
         self._stems = [hashlib.sha256(text_bytes(f"{each}/{name}\0") + coding).hexdigest()[:32] for each in senders]

@@ -34,6 +34,7 @@ class Coded(NamedTuple):
     file_hash: bytes
     note: Note  # with its grade
     notes: tuple[str, ...]
+    is_weighted: bool
 
 
 def code(waiting: Waiting, order: PushOrder, has_settled: bool) -> Coded:
@@ -50,7 +51,7 @@ def code(waiting: Waiting, order: PushOrder, has_settled: bool) -> Coded:
     else:
         picture = image_in.load(image := waiting.image, order.spec, order.policy, name)
         file_hash = hashlib.sha256(image).digest() if isinstance(image, bytes) else pixel_hash(picture.image)
-    stream, _, pixel_bytes = code_in_order(picture, order.spec)
+    stream, _, pixel_bytes, is_weighted = code_in_order(picture, order.spec)
     if len(stream) > MAX_CODED_BYTES:
         raise UsageError(f"'{waiting.name}' is over the limit of {show_bytes(MAX_CODED_BYTES)} a picture")
     note = Note(
@@ -61,7 +62,7 @@ def code(waiting: Waiting, order: PushOrder, has_settled: bool) -> Coded:
     )
     is_cut_original = order.spec.original and picture.descriptor.changes & Change.CUT
     notes = ("the original is cut short",) if is_cut_original else tuple(picture.notes)
-    return Coded(Payload.from_stream(stream), len(stream), file_hash, note, notes)
+    return Coded(Payload.from_stream(stream), len(stream), file_hash, note, notes, is_weighted)
 
 
 def _read(file: WaitingFile, order: PushOrder, name: str) -> tuple[Picture, bytes]:

@@ -17,7 +17,7 @@ from ..sources.outcomes import Fate, Outcome
 from ..transfer.payload import Payload
 from ..transfer.source import Demand
 from .coding import Coded, MayGrow, code
-from .dialogue import Answer, Dialogue
+from .dialogue import Answer, Dialogue, NeedsPlainCoding
 from .ledger import Stage
 from .order import PushOrder
 from .record import Record
@@ -65,7 +65,10 @@ class Courier:
         ) != item.origin:  # on FAT, its stamp may have missed a change
             self.release(item)
             item.origin, item.completes = origin, b""
-        answer = await self._dialogue.offer(item.origin, name, coded, preview, item.completes)
+        try:
+            answer = await self._dialogue.offer(item.origin, name, coded, preview, item.completes)
+        except NeedsPlainCoding:
+            return await self.deliver(item, preview)
         self._asks_first = answer.had_it
         return _outcome(name, answer, coded.notes)
 
@@ -99,18 +102,20 @@ class Courier:
 
     async def _coded(self, item: Item) -> Coded:
         waiting = item.waiting
-        if item.coded and (payload := self._cache.get(_ANY, item.coded.file_hash)):
+        is_readable = item.coded and (self._dialogue.reads_weights or not item.coded.is_weighted)
+        if item.coded and is_readable and (payload := self._cache.get(_ANY, _cache_key(item.coded))):
             return item.coded._replace(payload=payload)
+        order = self._order if self._dialogue.reads_weights else self._order.unweighted()
         has_settled = not isinstance(waiting, WaitingFile) or bool(item.coded) or self._has_settled(waiting)
         try:
-            coded = await self._pool.run(False, code, waiting, self._order, has_settled)
+            coded = await self._pool.run(False, code, waiting, order, has_settled)
         except MayGrow:
             assert isinstance(waiting, WaitingFile)
             self._doubts[waiting.key] = waiting.version, time.monotonic()
             raise StillBeingWritten from None
         if isinstance(waiting, WaitingFile):
             self._doubts.pop(waiting.key, None)
-        self._cache.put(_ANY, coded.file_hash, coded.payload)
+        self._cache.put(_ANY, _cache_key(coded), coded.payload)
         item.coded = coded._replace(payload=Payload(coded.payload.picture_id))
         return coded
 
@@ -121,6 +126,10 @@ class Courier:
             return True
         touched = max(file.version.changed_ns, file.version.modified_ns) / 1e9
         return time.time() - touched > WRITER_PAUSE_SECONDS and not is_remote(file.version.path)
+
+
+def _cache_key(coded: Coded) -> tuple[bytes, int]:
+    return coded.file_hash, coded.payload.picture_id
 
 
 def _outcome(name: str, answer: Answer, notes: tuple[str, ...] = ()) -> Outcome:

@@ -26,6 +26,10 @@ class NotNow(TransferError):
     """The inbox cannot store this picture, but may later."""
 
 
+class NeedsPlainCoding(Exception):
+    """The inbox cannot read a weighted picture."""
+
+
 class Answer(NamedTuple):
     holding: Holding
     had_it: bool = False
@@ -38,6 +42,7 @@ class Dialogue:
         self.has_less = False  # the inbox may lack something that was taken for delivered
         self.has_more_to_say = False
         self.answers_questions = order.has_room_for_notes  # as far as is known
+        self.reads_weights = True
         self._offers, self._order, self._record, self._is_patient = offers, order, record, is_patient
         self._said = ""
 
@@ -77,7 +82,7 @@ class Dialogue:
         while True:
             account = self._record.account if len(self._record.account) == ACCOUNT_BYTES else b""
             offer = offer._replace(note=offer.note and offer.note._replace(account=account, serial=self._record.serial))
-            status = await self._offers.push(offer, coded and coded.payload)
+            status = await self._offers.push(offer, coded and coded.payload, bool(coded and coded.is_weighted))
             if status.code != Code.BUSY or (coded and _is_about_one_picture(status)):
                 break
             if timeout and not self._is_patient and time.monotonic() - started > timeout:
@@ -89,6 +94,9 @@ class Dialogue:
             pause = min(2 * pause, _LONGEST_RETRY)
         if status.code == Code.NO_INBOX:
             raise NoInbox(f"the sender refuses: {refusal_error(status)}")
+        if coded and coded.is_weighted and status.code == Code.NOT_FOUND:
+            self.reads_weights = False
+            raise NeedsPlainCoding
         if coded and status.code != Code.STORED:
             raise (NotNow if status.code == Code.BUSY else TransferError)(str(refusal_error(status)))
         if status.code not in (Code.STORED, Code.NOT_FOUND):
@@ -109,6 +117,7 @@ class Dialogue:
         self.has_less |= heard.has_less
         self.has_more_to_say |= heard.has_more_to_say
         self.answers_questions = bool(receipt)
+        self.reads_weights |= bool(receipt)
         return Answer(Holding.NOTHING, receipt.had_it, receipt.baseline) if receipt else Answer(Holding.NOTHING)
 
 

@@ -15,7 +15,7 @@ from ...common.links.dialling import Place, dial, places_after_silence, places_o
 from ...common.links.link import Handlers, Link
 from ...common.links.radio_address import Radio
 from ...common.silence import USUAL_PATIENCE, Silence
-from ...common.spec import DEFAULT_PACKET_SIZE
+from ...common.spec import DEFAULT_PACKET_SIZE, LOOKS
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
 from ...common.wire.keys import Role
@@ -41,6 +41,7 @@ _NOTICES_BELIEVED = 2  # they cannot be authenticated, and on a radio a damaged 
 class Offered:
     offer: Offer
     payload: Payload | None  # none with a question
+    is_weighted: bool
     answer: "asyncio.Future[Status]" = field(default_factory=lambda: asyncio.get_running_loop().create_future())
     transfer: bytes = b""  # of the inbox's fetch
     active_at: float = -math.inf  # when it was last offered, answered or sent of
@@ -72,9 +73,10 @@ class Offers:
         self._notices, self._said = 0, ""
         self._wake, self._silence = asyncio.Event(), Silence()
 
-    async def push(self, offer: Offer, payload: Payload | None) -> Status:
-        """Until the inbox says that it has stored it, or refuses."""
-        offered = Offered(offer._replace(transfer=self._session + next(self._counts).to_bytes(4)), payload)
+    async def push(self, offer: Offer, payload: Payload | None, is_weighted: bool = False) -> Status:
+        """Until the inbox says that it has stored it, or refuses. NOT_FOUND if it is too old for this offer."""
+        offer = offer._replace(transfer=self._session + next(self._counts).to_bytes(4))
+        offered = Offered(offer, payload, is_weighted)
         self.open_offers[offered.offer.handle] = offered
         self._wake.set()
         try:
@@ -112,8 +114,9 @@ class Offers:
 
     def obtain(self, demand: Demand, request: Request, client: str) -> Payload | Refusal:
         with suppress(StillwireError, KeyError):
-            offered = self.open_offers[parse_query(demand.query).name]
-            if not offered.payload:  # an inbox of release 1.1 takes a question for an offer
+            offered = self.open_offers[(query := parse_query(demand.query)).name]
+            # An inbox of release 1.1 takes a question for an offer, and cannot read weights.
+            if not offered.payload or (offered.is_weighted and query.spec.tune != LOOKS):
                 if not offered.answer.done():
                     offered.answer.set_result(Status(offered.offer.transfer, 0, Code.NOT_FOUND))
                 raise KeyError

@@ -7,7 +7,7 @@ from functools import cached_property
 from ...common.binary import Cursor, text_bytes
 from ...common.errors import StillwireError, UsageError
 from ...common.pictures.image_in import Policy
-from ...common.spec import DEFAULT_PACKET_SIZE, Spec
+from ...common.spec import DEFAULT_PACKET_SIZE, PSNR, Spec
 from ...common.wire.keys import seal_overhead
 from ...common.wire.offer import NOTE_BYTES, OFFER_BYTES, ORDER_BYTES
 
@@ -40,13 +40,17 @@ class PushOrder:
 
     @cached_property
     def coding(self) -> bytes:
-        """All that decides what the inbox ends up with."""
-        spec = Spec(original=True) if self.spec.original else replace(self.spec, packet_size=DEFAULT_PACKET_SIZE)
+        """All that decides how much the inbox ends up with. One tune is as good as the other."""
+        spec = replace(self.spec, packet_size=DEFAULT_PACKET_SIZE, tune=PSNR)
+        spec = Spec(original=True) if spec.original else spec
         return bytes([self.policy.keep_metadata or spec.original]) + spec.to_bytes()
 
     @property
     def tag(self) -> bytes:
         return hashlib.sha256(self.coding).digest()[:ORDER_BYTES]
+
+    def unweighted(self) -> "PushOrder":
+        return replace(self, spec=replace(self.spec, tune=PSNR))
 
     def is_met_by(self, coding: bytes) -> bool:
         """Where that can be told without the picture. The inbox decides the rest."""

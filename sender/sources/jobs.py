@@ -121,7 +121,7 @@ def _prepare(picture: Picture, order: CodingOrder) -> Payload:
     if spec.packets * spec.packet_size > order.max_bytes:
         raise over
     if order.demand.in_order:
-        stream, earlier_ends, _ = code_in_order(picture, spec, order.demand.earlier_sizes)
+        stream, earlier_ends, *_ = code_in_order(picture, spec, order.demand.earlier_sizes)
         if len(stream) > min(order.max_bytes, MAX_CODED_BYTES):
             raise over
         return Payload.from_stream(stream, earlier_ends)

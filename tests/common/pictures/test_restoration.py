@@ -7,6 +7,7 @@ from samples import photo, same
 
 import stillwire
 from stillwire.common.pictures import restoration
+from stillwire.common.pictures.picture import Noise
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.spec import SCHEME_OPTIONS
 
@@ -35,20 +36,20 @@ def test_it_does_not_harm_a_diagram_or_noise(bpp):
 
 def test_tiles_leave_no_seam(monkeypatch):
     image = stillwire.decode(stillwire.encode(photo(), bpp=0.4), restore=False)
-    whole = np.asarray(restoration.restore(image, 5), int)
+    whole = np.asarray(restoration.restore(image, Noise(5)), int)
     monkeypatch.setattr(restoration, "_TILE", 64)
-    tiled = np.asarray(restoration.restore(image, 5), int)
+    tiled = np.asarray(restoration.restore(image, Noise(5)), int)
     assert np.abs(tiled - whole).mean() < 0.1 * np.abs(whole - np.asarray(image)).mean()
 
 
 def test_alpha_and_sixteen_bits_are_left_alone():
     image, deep = photo(mode="RGBA"), photo(mode="I;16")
-    restored = restoration.restore(image, 5)
+    restored = restoration.restore(image, Noise(5))
     assert same(restored.getchannel("A"), image.getchannel("A"))
     assert not same(restored, image)
-    assert same(restoration.restore(deep, 5), deep)
+    assert same(restoration.restore(deep, Noise(5)), deep)
 
 
 def test_it_stops_at_its_deadline():
     with pytest.raises(restoration.OutOfTime):
-        restoration.restore(photo(), 5, time.time() - 1)
+        restoration.restore(photo(), Noise(5), time.time() - 1)

@@ -159,6 +159,13 @@ def test_packet_files_of_every_scheme(cli, scheme):
     assert psnr(Image.open(GOLDEN / f"{scheme}-v1.png"), Image.open("a.png")) > 55  # rounding may differ by machine
 
 
+def test_a_weighted_picture_and_the_wish_for_one(cli):
+    assert cli("decode", GOLDEN / "weighted-v1.swp", "-o", "a.png", "--no-restore")[0] == 0
+    assert psnr(Image.open(GOLDEN / "weighted-v1.png"), Image.open("a.png")) > 55
+    assert Query.parse(wish := b"\0\1a\0\1") == Query(Want.PICTURE, "a", Spec(tune="looks"))
+    assert Query.parse(wish).to_bytes() == wish
+
+
 def test_a_sealed_lossless_file_opens_from_its_repair_packets(cli):
     Path("late").write_bytes(b"".join(frames("sealed-v1.swp")[30:]))
     status, out, _ = cli("decode", "late", "--key-file", GOLDEN / "v1.key", "--json")
