@@ -149,7 +149,7 @@ async def follow(
     """
     endpoint, name = parse_target(target)
     async with (
-        Client(*Options.for_address(endpoint, video=video, **options)) as client,
+        Client(*Options.for_address(endpoint, video=video, **options), follows=True) as client,
         aclosing(
             LiveVideo(client, name).frames() if client.options.video else client.follow(name, _observer(on_update))
         ) as results,

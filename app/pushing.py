@@ -7,6 +7,7 @@ from typing import Any
 
 from stillwire.common.errors import UsageError
 from stillwire.common.links.address import Address
+from stillwire.common.links.radio_address import RADIO_KEYWORDS
 from stillwire.common.pictures.image_in import Policy
 from stillwire.common.system.database import state_folder
 from stillwire.receiver.client.options import Options
@@ -19,7 +20,7 @@ from stillwire.sender.sources.folder import Frame
 
 KEYWORDS = (
     *("bpp", "size", "lossless", "tune", "max_side", "region", "packet_size", "original"),
-    *("key_file", "rate", "timeout", "duty_cycle", "callsign", "parity"),
+    *("key_file", "rate", "timeout", *RADIO_KEYWORDS),
 )
 
 

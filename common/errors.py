@@ -44,6 +44,14 @@ class TransferError(StillwireError):
     """The other side is absent or refused, or a socket cannot be opened."""
 
 
+class NoAnswer(TransferError):
+    """Nothing came back, or the far end fell silent."""
+
+
+class GaveUp(NoAnswer):
+    """After waiting as long as the timeout allows."""
+
+
 class NotFoundError(TransferError):
     """The sender has no picture of that name."""
 

@@ -7,6 +7,7 @@ from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import Destination
 from stillwire.commands.packet_sources import FileSource, RadioSource, open_source
 from stillwire.commands.progress import open_page
+from stillwire.commands.radio_options import add_unused_radio_options
 from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, add_key_option, report, report_json, say, warn, worst
 from stillwire.common.errors import FormatError, NothingToShowError, UsageError
 from stillwire.common.pictures import image_out
@@ -34,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     add_restore_option(parser)
     add_key_option(parser)
+    add_unused_radio_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:

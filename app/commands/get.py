@@ -30,7 +30,14 @@ from stillwire.commands.terminal import (
 )
 from stillwire.commands.zooming import fetch_region
 from stillwire.common import units
-from stillwire.common.errors import ImageError, NotFoundError, StillwireError, UsageError, one_picture
+from stillwire.common.errors import (
+    ImageError,
+    NotFoundError,
+    NothingToShowError,
+    StillwireError,
+    UsageError,
+    one_picture,
+)
 from stillwire.common.links.address import Address, parse_target
 from stillwire.common.pictures import image_out
 from stillwire.common.spec import LOOKS, PSNR
@@ -69,7 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--deadline",
         type=typed(units.seconds),
         metavar="S",
-        help="save the best picture so far after this long",
+        help="after this long, save the best picture so far and end",
     )
     add_timeout_option(parser)
     parser.add_argument("--follow", action="store_true", help="keep fetching the newest picture of a folder")
@@ -194,8 +201,10 @@ async def _fetch(args: argparse.Namespace, target: _Target, destination: Destina
 
 async def _follow(args: argparse.Namespace, target: _Target, destination: Destination, progress: Progress) -> int:
     """With no -o, one file in the current folder always holds the newest picture."""
-    async with Client(target.address, target.options, on_disk=True) as client:
-        newest = None
+    newest, count = None, 0
+    if target.options.deadline:
+        asyncio.get_running_loop().call_later(target.options.deadline, progress.observer.stop.set)
+    async with Client(target.address, target.options, on_disk=True, follows=True) as client:
         async for result in client.follow(target.name, progress.observer):
             try:
                 with one_picture(BrokenPipeError):
@@ -211,6 +220,9 @@ async def _follow(args: argparse.Namespace, target: _Target, destination: Destin
                 continue
             progress.finish(result.notes, _zoomer(args, target, result.name, saved.path))
             report_result(args, result, saved)
+            count += 1
+    if target.options.deadline and not count:
+        raise NothingToShowError(f"no picture came from {target.address}")
     return COMPLETE
 
 

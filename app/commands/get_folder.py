@@ -91,7 +91,7 @@ def _conclude(mirror: Mirror) -> int:
     if unchanged or not pictures:
         say(f"{unchanged} of {len(pictures)} pictures were up to date")
     if left:
-        cause = f"{mirror.silence}; " if mirror.silence else ""
+        cause = f"{mirror.silence} (a longer --timeout waits longer); " if mirror.silence else ""
         counts = f"{partial_count} pictures are partial and {len(left) - partial_count} not begun"
         warn(f"{cause}{counts}; the same command continues them")
     if any(each.error for each in pictures) or (left and not any(each.path for each in pictures)):

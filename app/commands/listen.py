@@ -10,6 +10,7 @@ from PIL import Image
 from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import recorder
 from stillwire.commands.progress import open_page
+from stillwire.commands.radio_options import add_unused_radio_options
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
 from stillwire.common import units
 from stillwire.common.errors import FormatError, ImageError, printable
@@ -43,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=typed(units.seconds), metavar="S", help="stop after this long")
     add_restore_option(parser)
     add_key_option(parser)
+    add_unused_radio_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -20,6 +20,7 @@ from stillwire.commands.terminal import (
     say,
     typed,
     warn,
+    with_advice,
 )
 from stillwire.common.errors import StillwireError
 from stillwire.common.links.address import parse_address
@@ -55,7 +56,8 @@ def run(args: argparse.Namespace) -> int:
 async def _put(args: argparse.Namespace) -> int:
     stop, printer, has_failed = runtime.stop_event(), OutcomeReport(args.json, args.watch), False
     given = {name: getattr(args, name) for name in (*KEYWORDS, "name", "watch", "newest_first", "keep_metadata")}
-    upload = new_upload(backlog_sources(args.paths), args.to, True, **given | {"tune": args.tune or LOOKS})
+    given["tune"] = args.tune or LOOKS
+    upload = new_upload(backlog_sources(args.paths), args.to, True, **given)
 
     def on_outcome(outcome: Outcome) -> None:
         printer.add(outcome, in_words=not (has_failed and outcome.fate == Fate.WAITING))
@@ -64,9 +66,9 @@ async def _put(args: argparse.Namespace) -> int:
     upload.tally.on_outcome, upload.on_message = on_outcome, say
     try:
         await runtime.until(stop, upload.run(args.skip_existing))
-    except StillwireError:
+    except StillwireError as error:
         has_failed = True  # and its one line says why all the rest wait
-        raise
+        raise with_advice(error) from None
     finally:
         missing = await upload.conclude()
         printer.summarise()

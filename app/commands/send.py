@@ -35,10 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--rate",
-        required=True,
         type=typed(units.bit_rate),
         metavar="100kbit",
-        help="IP headers included; a radio's on the air",
+        help="required, with IP headers; or a radio's on the air",
     )
     add_backlog_options(parser)
     parser.add_argument("--repeat", action="store_true", help="go on sending fresh repair packets")
@@ -58,6 +57,9 @@ def run(args: argparse.Namespace) -> int:
         coding["packet_size"] = args.packet_size or RADIO_PACKET_SIZE
         if args.interface or args.ttl is not None:
             raise UsageError("--interface and --ttl are for IP networks, not a radio")
+    elif not args.rate:
+        raise UsageError("give --rate: with no way back, nothing else can keep send from flooding the link")
+    args.rate = 8 * to.byte_rate if isinstance(to, Radio) else args.rate
     if is_video := is_video_scheme(coding.get("scheme")):
         coding["packet_size"] = coding["packet_size"] or usual_packet_size(is_video)
         if len(args.paths) > 1:

@@ -10,11 +10,12 @@ from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
 from stillwire.common import units
-from stillwire.common.errors import UsageError, printable
+from stillwire.common.errors import GaveUp, StillwireError, UsageError, printable
 from stillwire.common.system.process import clear_line
 
 T = TypeVar("T")
 
+GIVING_UP_ADVICE = "the same command continues, and a longer --timeout waits longer"
 COMPLETE, FAILED, USAGE, PARTIAL = range(4)
 JSON_VERSION = 1
 
@@ -95,6 +96,10 @@ def add_key_option(parser: argparse.ArgumentParser) -> None:
 def add_timeout_option(parser: argparse.ArgumentParser) -> None:
     text = "give up after this much silence (default 15s, and more at first or on a slow link)"
     parser.add_argument("--timeout", type=typed(units.seconds), metavar="S", help=text)
+
+
+def with_advice(error: StillwireError) -> StillwireError:
+    return GaveUp(f"{error}; {GIVING_UP_ADVICE}") if isinstance(error, GaveUp) else error
 
 
 def add_rate_option(parser: Any) -> None:

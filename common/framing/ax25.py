@@ -30,6 +30,14 @@ def payload_of(frame: bytes) -> bytes | None:
     return frame[end + 2 :]
 
 
+def source_of(frame: bytes) -> str:
+    """The callsign that sent it, or "" if it has none."""
+    if payload_of(frame) is None:
+        return ""
+    name, ssid = bytes(byte >> 1 for byte in frame[_ADDRESS_BYTES:][:6]).decode().strip(), frame[13] >> 1 & 15
+    return (f"{name}-{ssid}" if ssid else name) * name.isalnum()
+
+
 def _address(callsign: str, bits: int) -> bytes:
     name, _, ssid = callsign.partition("-")
     return bytes([*(letter << 1 for letter in name.ljust(6).encode()), _RESERVED | bits | int(ssid or 0) << 1])

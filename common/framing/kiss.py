@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..spec import MAX_PACKET_SIZE
+from .ax25 import source_of
 from .radio_frame import datagram_in
 
 _END, _ESCAPE, _ESCAPED_END, _ESCAPED_ESCAPE = b"\xc0", b"\xdb", b"\xdb\xdc", b"\xdb\xdd"
@@ -17,6 +18,7 @@ def kiss_frame(content: bytes) -> bytes:
 class KissScanner:
     def __init__(self) -> None:
         self._begun = b""
+        self.callsign, self.framing_bytes = "", 0  # of the last frame
 
     def feed(self, piece: bytes) -> Iterator[bytes]:
         *frames, begun = (self._begun + piece).split(_END)
@@ -24,4 +26,5 @@ class KissScanner:
         for escaped in frames:
             frame = escaped.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESCAPE, _ESCAPE)
             if frame and frame[0] & _COMMAND_BITS == _DATA and (datagram := datagram_in(frame[1:])):
+                self.callsign, self.framing_bytes = source_of(frame[1:]), len(frame) - 1 - len(datagram)
                 yield datagram

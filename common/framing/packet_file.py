@@ -5,7 +5,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import BinaryIO
 
+from .. import spans
 from ..errors import FormatError, NothingToShowError, VersionError
+from ..spans import Spans
 from ..wire.frame import is_intact
 from ..wire.keys import KeyMismatch, Opener, Role
 from ..wire.packet import Packet, parse_packet
@@ -31,6 +33,7 @@ class PacketReader:
         )
         self._intact: Counter[object] = Counter()
         self._damaged: Counter[object] = Counter()
+        self._covered, self._suspects = Spans(), list[int]()  # by intact frames, and where the others start
         self._causes: Counter[str] = Counter()
         self._other_wire: VersionError | None = None
 
@@ -41,7 +44,10 @@ class PacketReader:
     @property
     def damaged(self) -> int:
         """In the framing that gave the most."""
-        return sum(self._damaged[scanner] for scanner, _ in self._intact.most_common(1))
+        best = next((scanner for scanner, _ in self._intact.most_common(1)), None)
+        if best is self._frames:  # a packet's own bytes may look like the start of a frame
+            return sum(not spans.covers(self._covered, start, start + 1) for start in self._suspects)
+        return self._damaged[best]
 
     @property
     def other_version(self) -> bool:
@@ -64,11 +70,18 @@ class PacketReader:
         """An empty piece ends the stream."""
         for scanner in self._scanners:
             for datagram in scanner.feed(piece):
-                if packet := self.open(datagram):
-                    self._intact[scanner] += 1
+                packet = self.open(datagram)
+                (self._intact if packet else self._damaged)[scanner] += 1
+                if scanner is self._frames:
+                    self._note_frame(bool(packet))
+                if packet:
                     yield packet
-                else:
-                    self._damaged[scanner] += 1
+
+    def _note_frame(self, is_intact: bool) -> None:
+        if is_intact:
+            spans.add(self._covered, *self._frames.span)
+        else:
+            self._suspects.append(self._frames.span[0])
 
     def _is_packet(self, datagram: bytes) -> bool:
         try:

@@ -36,6 +36,7 @@ class FrameScanner:
 
     def __init__(self) -> None:
         self.other_version: int | None = None
+        self.span, self.framing_bytes = (0, 0), 0  # where the last frame lay in the stream, and what it added
         self._data, self._offset, self._searched = b"", 0, 0
         self._begun: list[_Frame] = []
 
@@ -49,6 +50,9 @@ class FrameScanner:
         self._data = data[self._offset - offset :]
         for frame in frames[: len(frames) - len(self._begun)]:
             body = data[frame.start - offset : frame.end - offset]
+            lead = parity.HEADER_BYTES if frame.header else FRAME_OVERHEAD
+            self.span = frame.start - lead, frame.end
+            self.framing_bytes = lead + (frame.header.parity if frame.header else 0)
             if frame.header:
                 yield parity.correct(body, frame.header)
             elif frame.version == FILE_VERSION:

@@ -68,7 +68,8 @@ def _split_across(rows: np.ndarray, wavelet: Wavelet) -> tuple[np.ndarray, np.nd
 def _merge_across(left: np.ndarray, right: np.ndarray, wavelet: Wavelet) -> np.ndarray:
     rows = np.empty((*left.shape[:-1], left.shape[-1] + right.shape[-1]), np.float32)
     for strip in _strips(rows):
-        _merge_into(*(each[strip].swapaxes(-1, -2) for each in (rows, left, right)), wavelet)
+        columns, low, high = (each[strip].swapaxes(-1, -2) for each in (rows, left, right))
+        _merge_into(columns, low, high, wavelet)
     return rows
 
 

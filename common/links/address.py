@@ -34,12 +34,12 @@ def parse_address(text: str, *, listening: bool = False) -> Address:
     return replace(radio, port=f"{radio.port}/{name}") if name else radio
 
 
-def tuned(address: Address, rate: float | None, duty_cycle: Any, callsign: Any, parity: Any) -> Address:
+def tuned(address: Address, rate: float | None, **given: Any) -> Address:
     """With the settings that only a radio has."""
     if isinstance(address, Radio):
-        return address.tuned(rate, duty_cycle, callsign, parity)
-    if (duty_cycle, callsign, parity) != (None, None, None):
-        raise UsageError(f"a duty cycle, a callsign and parity are for serial: and kiss: links, not {address}")
+        return address.tuned(rate, **given)
+    for name in (name for name, value in given.items() if value is not None):
+        raise UsageError(f"--{name.replace('_', '-')} is for serial: and kiss: links, not {address}")
     return address
 
 

@@ -20,7 +20,7 @@ _REJOIN_SECONDS = 1.0
 async def hearing(address: Address, interface: str | None, handlers: Handlers) -> AsyncIterator[Address]:
     """Gives the address as it was bound."""
     if isinstance(address, Radio):
-        radio = await RadioLink.open(address, handlers)
+        radio = await RadioLink.open(address, handlers._replace(is_patient=True))
         try:
             yield address
         finally:

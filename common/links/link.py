@@ -23,3 +23,4 @@ class Handlers(NamedTuple):
     on_error: Callable[[OSError], None] = lambda error: None
     on_notice: Callable[[str], None] = lambda text: None  # the link went down, or came back
     on_change: Callable[[], None] = lambda: None  # this end has a new way out, which is worth trying at once
+    is_patient: bool = False  # a modem that is absent at the start is waited for

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
@@ -10,6 +11,7 @@ import serialx
 
 from ..errors import TransferError, reason
 from ..system.runtime import cancel
+from ..system.sockets import notice_dead_peer
 from ..system.terminals import settings_kept
 from .address import parse_endpoint
 from .link import Handlers
@@ -35,22 +37,28 @@ class _Stream(asyncio.Protocol):
 class Modem:
     def __init__(self, radio: Radio, on_bytes: Callable[[bytes], None], handlers: Handlers) -> None:
         self._radio, self._on_bytes, self._handlers = radio, on_bytes, handlers
-        self._settings = ExitStack()
+        self._settings, self._stream = ExitStack(), _Stream(on_bytes)
+        self._transport: asyncio.Transport | None = None
 
     async def open(self) -> None:
         try:
             await self._connect()
         except (OSError, serialx.SerialException) as error:
-            raise TransferError(f"cannot open {self._radio}: {port_trouble(error, not self._radio.baud)}") from None
+            trouble = f"cannot open {self._radio}: {port_trouble(error, not self._radio.baud)}"
+            if not self._handlers.is_patient or os.path.isfile(self._radio.port) or os.path.isdir(self._radio.port):
+                raise TransferError(trouble) from None
+            self._handlers.on_notice(f"{trouble}; waiting for it")
+            self._stream.lost.set()
         self._watching = asyncio.create_task(self._watch())
 
     @property
     def ready(self) -> bool:
-        return not self._transport.is_closing() and self._transport.get_write_buffer_size() < _MOST_BUFFERED
+        transport = self._transport
+        return bool(transport and not transport.is_closing() and transport.get_write_buffer_size() < _MOST_BUFFERED)
 
     def write(self, data: bytes) -> bool:
         with suppress(OSError):
-            if self.ready:
+            if self._transport and self.ready:
                 self._transport.write(data)
                 return not self._transport.is_closing()
         return False
@@ -58,7 +66,8 @@ class Modem:
     async def aclose(self) -> None:
         await cancel(self._watching)
         with self._settings, suppress(TimeoutError):
-            self._transport.close()
+            if self._transport:
+                self._transport.close()
             await asyncio.wait_for(self._stream.lost.wait(), _CLOSE_SECONDS)
 
     async def _connect(self) -> None:
@@ -71,18 +80,20 @@ class Modem:
             else:
                 async with asyncio.timeout(_CONNECT_SECONDS):
                     transport, _ = await loop.create_connection(lambda: stream, *parse_endpoint(radio.port))
+                notice_dead_peer(transport.get_extra_info("socket"))
             self._transport, self._stream, self._settings = transport, stream, settings.pop_all()
 
     async def _watch(self) -> None:
         while True:
             await self._stream.lost.wait()
             self._settings.close()  # or the port would come back under another name
-            self._handlers.on_notice(f"{self._radio} has gone; waiting for it")
+            if was_there := bool(self._transport):
+                self._handlers.on_notice(f"{self._radio} has gone; waiting for it")
             while self._stream.lost.is_set():
                 await asyncio.sleep(_RETRY_SECONDS)
                 with suppress(OSError, serialx.SerialException):
                     await self._connect()
-            self._handlers.on_notice(f"{self._radio} is back")
+            self._handlers.on_notice(f"{self._radio} is {'back' if was_there else 'open'}")
             self._handlers.on_change()
 
 

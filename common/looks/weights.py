@@ -56,6 +56,6 @@ def cells_for(budget: int) -> int:
 def _is_drawn(image: Image.Image) -> bool:
     """Text and diagrams have long runs of one exact colour. Their edges hide nothing."""
     rows = image.resize((image.width, min(image.height, _SAMPLED_ROWS)), Image.Resampling.NEAREST)
-    pixels = np.atleast_3d(rows)[:, : image.width // _FLAT_RUN * _FLAT_RUN]
+    pixels = np.atleast_3d(np.asarray(rows))[:, : image.width // _FLAT_RUN * _FLAT_RUN]
     runs = pixels.reshape(-1, _FLAT_RUN, pixels.shape[2])
     return bool((runs == runs[:, :1]).all(axis=(1, 2)).mean() > _DRAWN_SHARE)

@@ -71,7 +71,7 @@ def _under(box: tuple[int, int, int, int], masking: np.ndarray, image: Image.Ima
     (rows, columns), (left, top, right, bottom) = masking.shape, box
     size = tuple(-(-side // _PHASE) * _PHASE // 2 for side in (right - left, bottom - top))
     cells = tuple(np.multiply(box, (columns, rows) * 2) / (image.size * 2))
-    return np.pad(Image.fromarray(masking).resize((size[0], size[1]), Image.Resampling.BICUBIC, cells), 1)
+    return np.pad(np.asarray(Image.fromarray(masking).resize((size[0], size[1]), Image.Resampling.BICUBIC, cells)), 1)
 
 
 def _correct(planes: np.ndarray, level: float, masking: np.ndarray | None, strength: float) -> None:

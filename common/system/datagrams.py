@@ -27,6 +27,8 @@ _SO_TIMESTAMPNS, _SO_MEMINFO, _MEMINFO_DROPS = 35, 55, 8
 class Peer(NamedTuple):
     address: SocketAddress
     reply_from: Ancillary = ()  # makes an answer leave from the address that was asked
+    callsign: str = ""  # on a radio, if its frames bear one
+    framing_bytes: int = 0  # on a radio, what its frames add to a datagram
 
 
 class Arrival(NamedTuple):

@@ -11,6 +11,8 @@ from ..errors import UsageError
 from .datagrams import SocketAddress
 
 _TOTAL_RETRANSMITS_AT = 100  # in Linux's struct tcp_info
+# macOS calls the idle time TCP_KEEPALIVE. The last covers data that is never acknowledged, in milliseconds.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 8, "TCP_KEEPALIVE": 8, "TCP_KEEPINTVL": 3, "TCP_KEEPCNT": 4, "TCP_USER_TIMEOUT": 20_000}
 
 
 def allow_quick_rebind(listener: socket.socket) -> None:
@@ -25,6 +27,14 @@ def share_port(each: socket.socket) -> None:
         each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
     else:
         raise UsageError("several workers can share a port only on Linux")
+
+
+def notice_dead_peer(tcp: socket.socket) -> None:
+    """Within about 20 s, where the system lets that be set. A peer that loses power says nothing."""
+    tcp.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEP_ALIVE.items():
+        with suppress(AttributeError, OSError):
+            tcp.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def reset_on_close(tcp: socket.socket) -> socket.socket:

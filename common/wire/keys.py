@@ -90,10 +90,10 @@ class _Peer:
 
 
 class Opener:
-    """Opens what `role` sealed. Only requests have effects, so only they are checked for replay."""
+    """Opens what `role` sealed. Only requests and offers have effects, so only their reader `drops_replays`."""
 
-    def __init__(self, key: bytes | None, role: Role) -> None:
-        self._key, self._role = key, role
+    def __init__(self, key: bytes | None, role: Role, drops_replays: bool = False) -> None:
+        self._key, self._role, self._drops_replays = key, role, drops_replays
         self._peers: OrderedDict[bytes, _Peer] = OrderedDict()
 
     def open(self, datagram: bytes) -> bytes:
@@ -108,7 +108,7 @@ class Opener:
             plain = peer.cipher.decrypt(counter.to_bytes(12), datagram[_HEADER_BYTES:], header)
         except InvalidTag:
             raise KeyMismatch(Problem.WRONG_KEY) from None
-        if self._role is Role.CLIENT and not peer.is_fresh(counter):
+        if self._drops_replays and not peer.is_fresh(counter):
             raise FormatError("a replayed datagram")
         self._peers[salt] = peer
         self._peers.move_to_end(salt)

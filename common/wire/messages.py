@@ -20,6 +20,7 @@ ENVELOPE_BYTES = FRAME_BYTES + TRANSFER_BYTES + 4 + 1 + TOKEN_BYTES  # what Data
 REQUEST_BYTES = 60  # a request without its query, in all but very long transfers
 AMPLIFICATION = 3  # RFC 9000, section 8
 MAX_NAME_BYTES = 1024
+STATION_SHIFT = 7  # in a request's flags
 _ECHO_BYTES = 8
 _MICROSECONDS = 1_000_000
 _MAX_NUMBER = (1 << 32) - 1
@@ -70,6 +71,7 @@ class Flag(enum.IntFlag):
     STORED = 8  # `picture_id` is from an earlier visit, so it is the current picture that is wanted
     PREVIEW = 16  # only the start of the stream is wanted
     BULK = 32  # other transfers keep the link busy, so thrift matters more than this one's speed
+    ATTENTIVE = 64  # the client waits out a radio's rests, and over TCP answers a challenge
 
 
 class Request(NamedTuple):
@@ -92,6 +94,11 @@ class Request(NamedTuple):
     rtt: float = 0.0
     acknowledgement: Acknowledgement | None = None  # None from a version 1 client
     note: PathNote | None = None  # only after an acknowledgement
+
+    @property
+    def station(self) -> int:
+        """That it calls on a radio, or 0 for any."""
+        return self.flags >> STATION_SHIFT
 
     @property
     def is_ping(self) -> bool:
@@ -129,7 +136,7 @@ class Data(NamedTuple):
 class Code(enum.IntEnum):
     TOKEN = 0  # value 1: the picture is not ready, so no packets answer padded requests
     CODING = 1  # value 1: it will take long enough for a thumbnail to be worth asking for
-    SENDING = 2  # value: the next sequence number, or over TCP the prefix's length
+    SENDING = 2  # value: the next sequence number, or over TCP the prefix's length. Text: seconds of a radio's rest
     SENT = 3  # nothing is left to send. Value: how many packets a single shot had
     UNCHANGED = 4
     WAITING = 5  # nothing new, but it will be sent when there is. Value: for how many seconds, or 0 for a few

@@ -10,7 +10,7 @@ from ..spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MIN_PACKET_SIZE
 from .frame import Kind, frame
 
 SESSION_BYTES, ORIGIN_BYTES, ACCOUNT_BYTES, ORDER_BYTES, BASELINE_BYTES = 4, 12, 6, 4, 8
-OFFER_BYTES = 48  # at most, besides its two names and its note
+OFFER_BYTES = 50  # at most, besides its two names and its note
 NOTE_BYTES = 48  # at most
 _MOST_SERIAL = 1 << 35
 
@@ -111,14 +111,21 @@ class Offer(NamedTuple):
     preview: bool = False  # only the start is offered, for now
     is_original: bool = False  # the stream holds the very file
     note: Note | None = None
+    has_long_handle: bool = False  # from release 1.2 on
+    station: int = 0  # that it calls on a radio, or 0 for any
 
     @property
     def handle(self) -> str:
         """The name by which the inbox asks for it."""
+        return self.transfer[:SESSION_BYTES].hex() * self.has_long_handle + self.short_handle
+
+    @property
+    def short_handle(self) -> str:
+        """Release 1.1's, which another camera or another run may have too."""
         return self.transfer[SESSION_BYTES:].hex().lstrip("0")
 
     def to_bytes(self) -> bytes:
-        flags = self.preview + 2 * self.is_original + 4 * bool(self.note)
+        flags = self.preview + 2 * self.is_original + 4 * bool(self.note) + 8 * self.has_long_handle + 16 * self.station
         numbers = varint(flags, self.length, self.packet_size, self.rate)
         rest = (
             sized(text_bytes(self.camera)) + sized(text_bytes(self.name)) + (self.note.to_bytes() if self.note else b"")
@@ -133,4 +140,5 @@ class Offer(NamedTuple):
             raise FormatError("an offer with impossible numbers")
         names = bytes_text(cursor.sized()), bytes_text(cursor.sized())
         kinds, note = (bool(flags & 1), bool(flags & 2)), Note.read(cursor) if flags & 4 else None
-        return cls(transfer, picture_id, length, origin, *names, packet_size, rate, *kinds, note)
+        offer = cls(transfer, picture_id, length, origin, *names, packet_size, rate, *kinds, note)
+        return offer._replace(has_long_handle=bool(flags & 8), station=flags >> 4)

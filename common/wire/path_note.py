@@ -6,7 +6,7 @@ from ..binary import Cursor, varint
 from ..errors import FormatError
 
 _MARK = 3  # where older clients have padding, or nothing
-_TICKS = 1000, 10_000, 1, 1  # of each field, in a second or a byte
+_TICKS = 1000, 10_000, 1, 1, 1  # of each field, in a second or a byte
 _MOST_FIELDS, _MOST_VALUE = 32, 1 << 48
 
 
@@ -15,6 +15,7 @@ class PathNote(NamedTuple):
     first_idle: float = 0.0  # seconds since the first packet came that this report is the first to count
     hint_bytes: float = 0  # what the path is likely to deliver in one round trip
     hint_rate: float = 0  # and at how many bytes a second
+    rest: float = 0  # seconds that a radio's duty cycle puts between its requests
 
     def to_bytes(self) -> bytes:
         numbers = [min(round(value * ticks), _MOST_VALUE) for value, ticks in zip(self, _TICKS, strict=True)]

@@ -12,6 +12,7 @@ from ...common.binary import text_bytes
 from ...common.errors import (
     FormatError,
     ImageError,
+    NoAnswer,
     NotFoundError,
     NothingToShowError,
     TransferError,
@@ -26,7 +27,7 @@ from ...common.spec import Spec
 from ...common.system.runtime import until
 from ...common.wire.listing import Entry, exact_listing, read_listing
 from ...common.wire.messages import MAX_NAME_BYTES, Query, Want
-from ...common.wire.refusals import NoAnswer
+from ...common.wire.refusals import Unheeded
 from ..display.renderer import Renderer
 from ..storage.part_store import StoredPicture, parts_folder
 from ..storage.route_memory import RouteFiles, RouteMemory
@@ -52,8 +53,8 @@ class Client:
 
     connection: Connection
 
-    def __init__(self, endpoint: Address, options: Options, on_disk: bool = False) -> None:
-        self.endpoint, self.options, self._on_disk = endpoint, options, on_disk
+    def __init__(self, endpoint: Address, options: Options, on_disk: bool = False, follows: bool = False) -> None:
+        self.endpoint, self.options, self._on_disk, self._follows = endpoint, options, on_disk, follows
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
         self._places, self._parts = _Places(), parts_folder()
         self.spellings = [str(endpoint)]  # of the sender's address, under which parts may be stored
@@ -111,9 +112,9 @@ class Client:
             route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), _LONGEST_PAUSE)
             try:
                 result = await Fetch(transports, self._renderer, self.options, observer, time.monotonic()).run()
-            except VersionError:
-                raise
             except (TransferError, ImageError, FormatError, NothingToShowError) as error:
+                if isinstance(error, VersionError) and not isinstance(error, Unheeded):
+                    raise
                 if transports.received and not transports.received.missing:  # it would fail the same way again
                     log.warning("skipped a picture: %s", error)
                     have, served = transports.picture_id, True
@@ -126,6 +127,8 @@ class Client:
                 if isinstance(error, NoAnswer):
                     unfinished, pause = transports.assembly, pause * unheard
                     await self.look_for_the_sender()
+                elif isinstance(error, Unheeded):
+                    pause = _LONGEST_PAUSE
             else:
                 served, problem = True, ""
                 if result:
@@ -183,7 +186,7 @@ class Client:
             route: Route = RadioRoute(self.endpoint, remembered)
         else:
             route = Route(remembered, (options.rate or 0) / 8, header_bytes(place.address))
-        self.connection = await Connection(self.endpoint, place, options.key, route).open()
+        self.connection = await Connection(self.endpoint, place, options.key, route).open(self._follows)
 
     async def _disconnect(self) -> None:
         if (route := self.connection.route).heard_at is not None:

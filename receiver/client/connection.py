@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Self
 
-from ...common.errors import FormatError, StillwireError, reason
+from ...common.errors import FormatError, NoAnswer, StillwireError, reason
 from ...common.links.address import Address
 from ...common.links.dialling import Place, dial
 from ...common.links.link import Handlers, Link
@@ -18,7 +18,7 @@ from ...common.system.datagrams import Arrival
 from ...common.wire.keys import Opener, Role, Sealer, seal_overhead
 from ...common.wire.messages import Notice, Request, Status, echo_of, parse_message, parse_notice
 from ...common.wire.offer import Offer
-from ...common.wire.refusals import NoAnswer, notice_error
+from ...common.wire.refusals import gave_up, notice_error
 from ...common.wire.segments import SHORT_TRANSFER_BYTES
 from ..transfer.download import Download
 from ..transfer.patience import Patience
@@ -56,9 +56,12 @@ class Connection:
         self.tcp = TcpClient(endpoint, place.address, key, route)
         self._sealer, self._opener = Sealer(key, Role.CLIENT), Opener(key, Role.SENDER)
         self._echo = b""
+        self._notice: Notice | None = None
 
-    async def open(self) -> Self:
-        handlers = Handlers(self._on_arrival, self.drive_all, self._on_socket_error, log.warning, self._on_change)
+    async def open(self, is_patient: bool = False) -> Self:
+        handlers = Handlers(
+            self._on_arrival, self.drive_all, self._on_socket_error, log.warning, self._on_change, is_patient
+        )
         self._link = await dial(self.endpoint, self.place, handlers)
         return self
 
@@ -116,8 +119,7 @@ class Connection:
         if now >= trouble_at:
             error = trouble
         elif now >= give_up_at:
-            who = f"{self.endpoint} fell silent" if self.heard.is_set() else f"no sender at {self.endpoint}"
-            error = NoAnswer(f"{who}: no answer in {patience:g} s")
+            error = gave_up(self.endpoint, "sender", self.heard.is_set(), patience, self._notice)
         if error:
             running.ended.set_exception(error)
         elif download.finished:
@@ -175,4 +177,5 @@ class Connection:
     def _on_notice(self, notice: Notice, now: float) -> None:
         if (notice.echo == self._echo or self.is_running(notice.echo)) and not self.heard.is_set() and not self.trouble:
             # With a key, an unsigned notice is believed only if nothing signed follows.
-            self.trouble = now + self.route.notice_patience * bool(self.seal_bytes), notice_error(notice, self.endpoint)
+            patience = self.route.notice_patience if self.seal_bytes or self.route.takes_turns else 0.0
+            self._notice, self.trouble = notice, (now + patience, notice_error(notice, self.endpoint))

@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ...common.errors import NothingToShowError, StillwireError
+from ...common.errors import GaveUp, NoAnswer, NothingToShowError, StillwireError
 from ...common.pictures.picture import Rendered
 from ...common.system.runtime import cancel, until
 from ...common.wire.messages import Want
-from ...common.wire.refusals import NoAnswer
 from ..display.renderer import OnPicture, Renderer
 from .options import Options
 from .progressive import ProgressiveDecoder
@@ -122,4 +121,5 @@ class Fetch:
         )
         why = [] if best.complete else [f"the picture is partial: {cut or cause}"]
         name = best.descriptor.name if self._following else transports.query.name
-        return Result(name, stats, (*transports.notes, *best.descriptor.notes, *why), best, tuple(transports.notes))
+        notes = (*transports.notes, *best.descriptor.notes, *why)
+        return Result(name, stats, notes, best, tuple(transports.notes), _gave_up=isinstance(cut, GaveUp))

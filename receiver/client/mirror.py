@@ -7,12 +7,11 @@ from collections import deque
 from collections.abc import Callable
 from fnmatch import fnmatchcase
 
-from ...common.errors import NotFoundError, NothingToShowError, StillwireError, one_picture
+from ...common.errors import NoAnswer, NotFoundError, NothingToShowError, StillwireError, one_picture
 from ...common.pictures.picture import Rendered
 from ...common.schemes.layered_stream import pixel_bytes
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room
-from ...common.wire.refusals import NoAnswer
 from ...common.wire.stream import PartialStream
 from ..storage.output_folder import OutputFolder
 from .client import Client

@@ -7,9 +7,9 @@ from typing import Any
 from ...common import units
 from ...common.errors import UsageError
 from ...common.links.address import Address, tuned
-from ...common.links.radio_address import Radio
+from ...common.links.radio_address import RADIO_KEYWORDS, Radio
 from ...common.protection.traces import planned_channel
-from ...common.spec import MIN_PACKET_SIZE, Spec, is_video_scheme, usual_packet_size
+from ...common.spec import Spec, is_video_scheme, usual_packet_size
 from ...common.wire.key_file import read_key
 from ...common.wire.messages import check_two_way
 from ..transfer.patience import Patience
@@ -35,29 +35,18 @@ class Options:
         return replace(self, transport=replace(self.transport, record=record, mode="udp"))
 
     @classmethod
-    def for_address(
-        cls,
-        address: Address,
-        *,
-        duty_cycle: Any = None,
-        callsign: Any = None,
-        parity: Any = None,
-        video: bool = False,
-        **given: Any,
-    ) -> tuple[Address, "Options"]:
+    def for_address(cls, address: Address, *, video: bool = False, **given: Any) -> tuple[Address, "Options"]:
         """A radio takes its own settings, and has smaller packets and no TCP."""
         if video := video or is_video_scheme(given.get("scheme")):
             given["packet_size"] = given.get("packet_size") or usual_packet_size(video)
+        of_radios = {name: given.pop(name, None) for name in RADIO_KEYWORDS}
         options = replace(cls.from_keywords(**given), video=video)
-        address = tuned(address, options.rate, duty_cycle, callsign, parity)
+        address = tuned(address, options.rate, **of_radios)
         if not isinstance(address, Radio):
             return address, options
         if options.transport.mode not in (None, "udp"):
             raise UsageError(f"{address} carries no TCP, so it has only one mode")
-        size = address.datagram_bytes(options.spec.packet_size if given.get("packet_size") else None)
-        if size < MIN_PACKET_SIZE:
-            least = MIN_PACKET_SIZE + address.framing.overhead
-            raise UsageError(f"with a way back, the packet size on this link must be {least} or more")
+        size = address.two_way_datagram_bytes(options.spec.packet_size if given.get("packet_size") else None)
         spec, transport = replace(options.spec, packet_size=size), replace(options.transport, mode="udp")
         return address, replace(options, spec=spec, transport=transport)
 

@@ -37,6 +37,7 @@ class Result:
     notes: tuple[str, ...]  # what was dropped from the original, and why a picture is partial
     _rendered: Rendered = field(repr=False)
     _logged: tuple[str, ...] = field(default=(), repr=False)  # the notes that were logged as they arose
+    _gave_up: bool = field(default=False, repr=False)
     taken_at: float | None = None  # of a frame of video: Unix time, by the sender's clock
 
     @property

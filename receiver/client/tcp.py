@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ...common.errors import FormatError, reason
+from ...common.errors import FormatError, GaveUp, NoAnswer, reason
 from ...common.links.address import Address
 from ...common.links.tcp import connect, framed, read_frame
 from ...common.spec import DEFAULT_PACKET_SIZE, MAX_CODED_BYTES
@@ -16,14 +16,17 @@ from ...common.wire.messages import (
     TRANSFER_BYTES,
     Code,
     Data,
+    Flag,
     Query,
     Request,
     Status,
+    echo_of,
     parse_message,
     parse_notice,
+    ping,
 )
 from ...common.wire.offer import Offer
-from ...common.wire.refusals import NoAnswer, notice_error, refusal_error
+from ...common.wire.refusals import notice_error, refusal_error
 from ...common.wire.segments import Piece
 from ..transfer.assembly import Assembly
 from ..transfer.download import MAX_PICTURE_CHANGES, fitted
@@ -88,46 +91,57 @@ class TcpClient:
     async def _stream_once(
         self, query: Query, prefix: Prefix, assembly: Assembly | None, on_change: Callable[[], None], patience: Patience
     ) -> None:
-        request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), 0, prefix.picture_id, len(prefix.data))
+        flags, held = Flag.ATTENTIVE * bool(self._key), (prefix.picture_id, len(prefix.data))
+        request = Request(os.urandom(TRANSFER_BYTES), 1, b"", fitted(query, 0), flags, *held)
         if assembly and not prefix.picture_id:
             acknowledgement = assembly.acknowledgement(0, DEFAULT_PACKET_SIZE)
             request = request._replace(
-                flags=assembly.flags, picture_id=assembly.picture_id, acknowledgement=acknowledgement
+                flags=flags | assembly.flags, picture_id=assembly.picture_id, acknowledgement=acknowledgement
             )
         prefix.length, writer, started = None, None, time.monotonic()
+        sealer, notice = Sealer(self._key, Role.CLIENT), None
         try:
             async with asyncio.timeout(seconds := patience.on(self._route)):
                 reader, writer = await connect(self._address)
             self._route.rtt = self._route.rtt or time.monotonic() - started
-            writer.write(framed(Sealer(self._key, Role.CLIENT).seal(request.to_bytes())))
+            writer.write(framed(sent := sealer.seal(request.to_bytes())))
             while (prefix.length is None or len(prefix.data) < prefix.length) and not (assembly and assembly.satisfied):
                 async with asyncio.timeout(seconds := patience.on(self._route)):
                     frame = await read_frame(reader)
-                more = self._take_frame(frame, request, prefix, assembly)
+                if unsigned := parse_notice(frame):  # it is believed only if nothing else follows
+                    notice = unsigned if unsigned.echo == echo_of(sent) and not prefix.answered.is_set() else notice
+                    continue
+                message, notice = self._open(frame, request), None
+                if isinstance(message, Status) and message.code == Code.TOKEN:
+                    writer.write(framed(sealer.seal(ping(request.transfer, message.token).to_bytes())))
+                more = self._take(message, prefix, assembly)
                 on_change()
                 if not more:
                     return
         except TimeoutError:
-            raise NoAnswer(f"{self.endpoint} sent nothing over TCP for {seconds:g} s") from None
+            raise GaveUp(f"{self.endpoint} sent nothing over TCP for {seconds:g} s") from None
         except ConnectionRefusedError:
             raise NoAnswer(f"no sender at {self.endpoint}: the connection was refused") from None
         except (EOFError, OSError) as error:
+            if notice:
+                raise notice_error(notice, self.endpoint) from None
             cause = reason(error) if isinstance(error, OSError) else "it closed early"
             raise NoAnswer(f"the TCP connection to {self.endpoint} failed: {cause}") from None
         finally:
             if writer:
                 writer.transport.abort()
 
-    def _take_frame(self, frame: bytes, request: Request, prefix: Prefix, assembly: Assembly | None) -> bool:
-        """Whether more is to come."""
-        if notice := parse_notice(frame):
-            raise notice_error(notice, self.endpoint)
+    def _open(self, frame: bytes, request: Request) -> Data | Piece | Status:
         try:
             message = parse_message(self._opener.open(frame))
             if isinstance(message, Request | Offer) or not request.transfer.startswith(message.transfer):
                 raise FormatError("a stray message")
         except FormatError:
             raise NoAnswer(f"no sender at {self.endpoint}: what answers over TCP is not understood") from None
+        return message
+
+    def _take(self, message: Data | Piece | Status, prefix: Prefix, assembly: Assembly | None) -> bool:
+        """Whether more is to come."""
         prefix.answered.set()
         self._route.heard_at = time.monotonic()
         if isinstance(message, Piece):

@@ -8,13 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from ...common.errors import StillwireError, TransferError
+from ...common.errors import NoAnswer, StillwireError, TransferError
 from ...common.schemes.in_order import Packetiser
 from ...common.spec import DEFAULT_PACKET_SIZE, Spec
 from ...common.system.runtime import cancel
 from ...common.wire.messages import Data, Query, Want
 from ...common.wire.packet import Received
-from ...common.wire.refusals import NoAnswer
 from ...common.wire.stream import PartialStream
 from ..transfer.assembly import Assembly
 from ..transfer.download import Download, has_room_for_gaps

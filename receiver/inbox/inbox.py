@@ -41,6 +41,7 @@ from ..client.mirror import SAVE_SECONDS
 from ..client.options import Options
 from ..client.transports import Manner, TransportOptions, Transports
 from ..display.renderer import Renderer
+from ..transfer.floor import Floor
 from ..transfer.route import Remembered
 from .camera import Camera
 from .store import DiskFull, Store, full_name, owner_of
@@ -88,6 +89,7 @@ class Inbox:
         self._incoming: dict[bytes, _Incoming] = {}  # by offer
         self._answers: OrderedDict[bytes, Status] = OrderedDict()
         self._by_transfer: dict[bytes, Camera] = {}
+        self._floor = Floor()
 
     def attach(self, station: Station) -> None:
         self._station = station
@@ -102,6 +104,8 @@ class Inbox:
         if isinstance(message, Offer):
             self._on_offer(message, self._camera(message, peer, now), size, peer, now)
             return True
+        if isinstance(message, Status) and message.code == Code.SENDING:  # its fetch may be over already
+            self._floor.release()
         if isinstance(message, Request) or not (camera := self._by_transfer.get(message.transfer[:SESSION_BYTES])):
             return False
         too_long = isinstance(message, Piece) and message.info and message.info.length > self._limits.picture_bytes
@@ -115,7 +119,9 @@ class Inbox:
             cameras.popitem(last=False)
         if session not in cameras:
             station, remembered = self._station, self._routes.get((offer.camera, peer.address[0]))
-            cameras[session] = Camera(offer, peer, station.key, station.radio, remembered, self._limits.rate)
+            cameras[session] = Camera(
+                offer, peer, station.key, station.radio, self._floor, remembered, self._limits.rate
+            )
             cameras[session].bind(station.send, self._by_transfer)
         cameras.move_to_end(session)
         return cameras[session]
@@ -217,10 +223,13 @@ class Inbox:
             transports = Transports(camera, query, TransportOptions("udp"), assembly, manner=manner)
             options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG, any_original=True)
             observer, incoming.is_saving = Observer(None, on_the_way, incoming.stop, on_received, SAVE_SECONDS), False
+            camera.expected[offer.handle] = offer.picture_id
             try:
                 result = await Fetch(transports, self._renderer, options, observer, time.monotonic()).run()
             except NothingToShowError:
                 result = None
+            finally:
+                camera.expected.pop(offer.handle, None)
         if not result:
             return Holding.PREVIEW if offer.preview and assembly.satisfied else None
         if result.complete and not (assembly.stream and stream_id(assembly.stream.data) == offer.picture_id):

@@ -217,7 +217,7 @@ class Download:
             self._serial,
             route.token,
             self._query,
-            flags=flags | (Flag.UNLESS if self._unless and not held_id else 0),
+            flags=flags | route.request_flags | (Flag.UNLESS if self._unless and not held_id else 0),
             picture_id=held_id or self._unless,
             start=max(settled, arrivals.reached),
             reached=arrivals.reached,
@@ -235,8 +235,9 @@ class Download:
         request = request._replace(acknowledgement=acknowledgement._replace(deadline=deadline))
         first_at, self._first_unreported_at = self._first_unreported_at, None
         note = PathNote(now - self._began_at, 0.0 if first_at is None else now - first_at, *self._meter.hint)
+        note = PathNote(rest=route.own_rest) if route.takes_turns else note  # its sender has no path to model
         fits = len(note.to_bytes()) + len(acknowledgement.to_bytes()) <= room
-        return request._replace(note=note) if fits and route.wants_notes else request
+        return request._replace(note=note) if fits and (route.own_rest or not route.takes_turns) else request
 
     def _on_piece(self, piece: Piece) -> bool:
         if (assembly := self.assembly) is None:
@@ -269,7 +270,7 @@ class Download:
 
     def _check_progress(self, changes: int, needed: int) -> None:
         if changes > MAX_PICTURE_CHANGES or self.arrivals.count > _MAX_SURPLUS * (needed + _SURPLUS_FLOOR):
-            self._fail(FormatError("the sender's packets never add up to a picture"))
+            self.fail(FormatError("the sender's packets never add up to a picture"))
 
     def _note_packet(self, sequence: int, size: int, now: float, arrived: float) -> None:
         self._first_unreported_at = arrived if self._first_unreported_at is None else self._first_unreported_at
@@ -281,11 +282,13 @@ class Download:
             self.slow |= status.code == Code.CODING and bool(status.value)
             self._on_wait(status, size, now)
         elif status.code == Code.SENDING:
+            self.route.on_rest(status.text, now)
             self._on_sending(status.value, now)
         elif status.code == Code.SENT and self.assembly:  # all that it has was stored here already
             self.assembly.confirm(status.picture_id)
-            self.finished = self.assembly.satisfied
-            return self.finished
+            # Release 1.1 sends nothing of a preview that a shorter stream holds already, and never will.
+            self.finished = self.assembly.satisfied or (self.assembly.preview_only and not self.assembly.has_begun)
+            return self.assembly.satisfied
         elif status.code == Code.SENT:
             self._shot, self.finished = status.value, True
             if status.value and not self.arrivals.seen:
@@ -296,7 +299,7 @@ class Download:
         elif status.code == Code.UNCHANGED:
             self.finished = True
         elif status.code >= Code.NOT_FOUND:
-            self._fail(refusal_error(status))
+            self.fail(refusal_error(status))
         return False
 
     def _on_wait(self, status: Status, size: int, now: float) -> None:
@@ -330,5 +333,5 @@ class Download:
             self._token_serial, route.token = self._serial, token
             self._timer.hurry(now)
 
-    def _fail(self, error: StillwireError) -> None:
+    def fail(self, error: StillwireError) -> None:
         self.error, self.finished = error, True

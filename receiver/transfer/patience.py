@@ -6,7 +6,7 @@ from ...common.silence import USUAL_PATIENCE
 from ...common.spec import DEFAULT_PACKET_SIZE
 from .route import Route
 
-_FIRST_ANSWER_SECONDS, _EXCHANGES = 30.0, 8
+_FIRST_ANSWER_SECONDS, _EXCHANGES, _RESTS = 30.0, 8, 3
 
 
 class Patience(NamedTuple):
@@ -17,5 +17,5 @@ class Patience(NamedTuple):
         if self.timeout:
             return self.timeout
         usual = _FIRST_ANSWER_SECONDS if route.heard_at is None else USUAL_PATIENCE
-        exchange = route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE) / route.duty_cycle
-        return max(usual, self.at_least, round(_EXCHANGES * exchange))
+        exchange = route.rtt + route.seconds_for(DEFAULT_PACKET_SIZE) + route.own_rest
+        return max(usual, self.at_least, round(_EXCHANGES * exchange + _RESTS * route.far_rest))

@@ -1,32 +1,42 @@
 """A route over a radio channel, whose rate is known and whose ends take turns. No I/O."""
 
 import math
+from contextlib import suppress
 
 from ...common.links.radio_address import Radio
+from ...common.wire.messages import STATION_SHIFT, Flag
+from .floor import Floor
 from .route import Remembered, Route
 from .timer import Timer
 from .turn_timer import TurnTimer
 
-_NOTICE_SECONDS, _NOTICE_BYTES = 5.0, 3000
+_REQUEST_BYTES, _LONGEST_REST = 100, 86400.0
 
 
 class RadioRoute(Route):
-    takes_turns, wants_notes = True, False  # its sender has no path to model
+    takes_turns = True
 
-    def __init__(self, radio: Radio, remembered: Remembered | None = None) -> None:
+    def __init__(self, radio: Radio, remembered: Remembered | None = None, floor: Floor | None = None) -> None:
         """No address can be forged there, so any token will do."""
         kept = (remembered or Remembered())._replace(token=b"\0", rate=0.0, udp_blocked=False)
         super().__init__(kept, radio.byte_rate, radio.header_bytes)
-        self.duty_cycle = radio.duty_cycle
-        self.busy_until = -math.inf  # the sender may have the channel until then
+        self.airtime, self.floor, self.far_rested_at = radio.airtime, floor or Floor(), -math.inf
+        self.request_flags = Flag.ATTENTIVE | (0 if floor else radio.called_station) << STATION_SHIFT
+        if self.airtime.is_limited:
+            self.own_rest = (self.airtime.key_up + radio.air_time(_REQUEST_BYTES)) / self.airtime.share
+
+    def on_rest(self, text: str, now: float) -> None:
+        with suppress(ValueError):
+            if 0 < (seconds := float(text)) < _LONGEST_REST:
+                self.far_rested_at, self.far_rest = now + seconds, max(self.far_rest, seconds)
 
     def new_timer(self, packet_size: int, expects_loss: bool, among_others: bool, now: float) -> Timer:
         return TurnTimer(self, packet_size, now)
 
     @property
     def notice_patience(self) -> float:
-        """A damaged request draws one too."""
-        return _NOTICE_SECONDS + self.seconds_for(_NOTICE_BYTES)
+        """A damaged request draws one too, and so does another station's frame."""
+        return math.inf
 
     @property
     def rate(self) -> float:

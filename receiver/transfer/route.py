@@ -30,7 +30,8 @@ class Remembered(NamedTuple):
 
 
 class Route:
-    takes_turns, duty_cycle, wants_notes = False, 1.0, True
+    takes_turns, request_flags = False, 0
+    own_rest = far_rest = 0.0  # a radio's: after each request, and the longest that the sender has told of
 
     def __init__(
         self, remembered: Remembered | None = None, declared_rate: float = 0.0, header_bytes: int = 28
@@ -76,6 +77,9 @@ class Route:
     def seconds_for(self, datagram_bytes: int) -> float:
         """The least that the link takes over a datagram, or 0 if that is unknown."""
         return (datagram_bytes + self.header_bytes) / rate if (rate := self.rate) else 0.0
+
+    def on_rest(self, text: str, now: float) -> None:
+        """Only a radio's sender has any."""
 
     def forget_hints(self) -> None:
         self._earlier_hint, self.deliveries = Hint(), Deliveries()

@@ -13,6 +13,7 @@ from PIL import Image
 from ...common.errors import (
     FormatError,
     ImageError,
+    NoAnswer,
     NotFoundError,
     StillwireError,
     TransferError,
@@ -27,7 +28,7 @@ from ...common.video.recording import Recording
 from ...common.video.vp9 import CodedFrame, Vp9Decoder
 from ...common.wire.live import LiveFrame
 from ...common.wire.messages import Data, Want
-from ...common.wire.refusals import NoAnswer
+from ...common.wire.refusals import Unheeded
 from ..client.client import Client
 from ..client.result import Result, Stats
 from .frame_gatherer import FrameGatherer, Gathered
@@ -91,7 +92,7 @@ class LiveVideo:
             except StillwireError as error:
                 unheard = client.route.heard_at is None
                 is_final = not isinstance(error, TransferError) or isinstance(error, NotFoundError)
-                if not self._served and (is_final or (unheard and not isinstance(error, NoAnswer))):
+                if not self._served and (is_final or (unheard and not isinstance(error, NoAnswer | Unheeded))):
                     raise
                 if str(error) != problem:
                     log.warning("%s; still trying", problem := str(error))

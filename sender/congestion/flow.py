@@ -50,8 +50,8 @@ class Flow(ABC):
         """A packet, which is then in flight."""
 
     @abstractmethod
-    def marker(self, now: float) -> bytes | None:
-        """None if there is nothing left to settle."""
+    def marker(self, now: float, rest: float = 0.0) -> bytes | None:
+        """With the seconds for which a radio will now be silent. None if there is nothing left to settle."""
 
     @property
     def bytes_in_flight(self) -> int:

@@ -1,7 +1,8 @@
 """Pacing on a radio channel, where the two ends take turns. No I/O.
 
-The rate is known and the channel is ours, so there is no congestion to control. A turn is a
-window of packets and then a status, which tells the client that it may speak.
+The rate is known, so there is no congestion to control. A turn is a window of packets and then a status, which tells
+the client that it may speak. Under a duty cycle that status also says how long the rest will be. Earlier clients would
+take a long rest for silence, so they get their packets evenly spread.
 """
 
 from collections import deque
@@ -10,6 +11,7 @@ from typing import Generic
 
 from ...common.links.radio_address import Radio
 from ...common.system.datagrams import SocketAddress
+from ...common.wire.messages import Flag
 from .controller import Settled
 from .overflow import Verdict
 from .pacer import F, Pacer
@@ -20,6 +22,7 @@ _LEAST_TURN_PACKETS, _MOST_TURN_PACKETS = 8, 128
 _TURNAROUNDS_SECONDS, _REPORT_BYTES = 0.8, 100  # what a change of turns costs, there and back
 _LEAST_SILENCE_SECONDS = 45.0
 _TIMER_SLACK = 0.02
+_SHORT_REST, _REST_NOTICES, _MARKER_BYTES = 1.0, 3, 28
 
 
 class TurnPacing:
@@ -84,14 +87,32 @@ class TurnPacer(Generic[F]):
 
     def messages(self, now: float) -> Iterator[tuple[F, bytes]]:
         while self._turns and self._free_at <= now:
-            flow = self._turns[0]
-            if not (message := self._next_packet(flow, now)):
-                self._turns.popleft()
-                message = flow.marker(now)
-            if message:
-                size = len(message) + flow.overhead
-                self._free_at = max(self._free_at, now - _TIMER_SLACK) + size / self._rate(flow)
+            flow, airtime = self._turns[0], self._radio.airtime
+            in_groups = airtime.is_limited and bool(flow.latest.flags & Flag.ATTENTIVE)
+            rest = 0.0 if in_groups and airtime.is_in_group(now) else airtime.rested_at - now
+            if rest > 0 and not (in_groups and rest > _SHORT_REST):
+                self._free_at = airtime.rested_at
+            elif message := self._next_in_group(flow, rest > 0, now) if in_groups else self._next_paced(flow, now):
                 yield flow, message
+
+    def _next_paced(self, flow: F, now: float) -> bytes | None:
+        if not (message := self._next_packet(flow, now)):
+            self._turns.popleft()
+            message = flow.marker(now)
+        if message:
+            self._free_at = max(self._free_at, now - _TIMER_SLACK) + (len(message) + flow.overhead) / self._rate(flow)
+        return message
+
+    def _next_in_group(self, flow: F, is_resting: bool, now: float) -> bytes | None:
+        """The turn is one group. Nothing is sent unasked after a rest, since another station may have the channel."""
+        airtime = self._radio.airtime
+        has_room = airtime.has_room(now) or not (is_resting or airtime.is_in_group(now))
+        if has_room and (message := self._next_packet(flow, now)):
+            return message
+        self._turns.popleft()
+        if is_resting and flow.markers_in_a_row >= _REST_NOTICES:
+            return None
+        return flow.marker(now, airtime.rest_after((_MARKER_BYTES + flow.overhead) / self._radio.byte_rate, now))
 
     def _next_packet(self, flow: F, now: float) -> bytes | None:
         rate = self._rate(flow)

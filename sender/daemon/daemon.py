@@ -6,11 +6,12 @@ import logging
 import socket
 import time
 from collections.abc import Callable
+from functools import partial
 
 from ...common.links.address import Address, Endpoint, bind_pair, tuned
 from ...common.links.dialling import dial, places_of
 from ...common.links.link import Handlers, Link
-from ...common.links.radio_address import Radio
+from ...common.links.radio_address import RADIO_KEYWORDS, Radio
 from ...common.links.udp import UdpLink
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
@@ -22,6 +23,7 @@ from ..settings import Settings
 from ..sources.folder import Frame, PictureFolder
 from ..transfer.core import SenderCore
 from ..transfer.payload import Payload
+from ..transfer.radio_screen import screened
 from ..transfer.refusal import Refusal
 from ..transfer.source import Pending
 from ..transfer.tokens import AnyToken, Tokens
@@ -59,12 +61,14 @@ class Daemon:
 
     async def start(self, address: Address, shared: bool = False) -> None:
         settings = self._settings
-        self.endpoint = address = tuned(address, settings.rate, settings.duty_cycle, settings.callsign, settings.parity)
+        of_radios = {name: getattr(settings, name) for name in (*RADIO_KEYWORDS, "packet_size")}
+        self.endpoint = address = tuned(address, settings.rate, **of_radios)
         if isinstance(address, Radio):
-            self._link = await dial(
-                address, (await places_of(address))[0], Handlers(self._on_arrival, self._poll, on_notice=log.warning)
-            )
+            address.two_way_datagram_bytes(settings.packet_size)
             self._start_core(AnyToken())
+            self.core.screen = partial(screened, address)
+            handlers = Handlers(self._on_arrival, self._poll, on_notice=log.warning, is_patient=True)
+            self._link = await dial(address, (await places_of(address))[0], handlers)
             return
         udp, listener = await asyncio.to_thread(bind_pair, address, shared=shared)
         host, port = udp.getsockname()[:2]

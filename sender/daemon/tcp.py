@@ -1,14 +1,16 @@
 """The sender's TCP side: one request, answered by the coding's prefix."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from ...common.links.tcp import framed, read_frame
 from ...common.system.runtime import cancel
+from ...common.wire.frame import TOKEN_BYTES
 from ...common.wire.keys import Role, Sealer
-from ...common.wire.messages import Code, Data, Notice, Request, Status
+from ...common.wire.messages import Code, Data, Flag, Notice, Request, Status
 from ...common.wire.segments import Piece, StreamInfo
 from ..settings import Settings
 from ..transfer.admission import Usage
@@ -55,7 +57,11 @@ class TcpService:
                     request = self._core.reader.open(await read_frame(reader))
                 if isinstance(request, Notice):
                     writer.write(framed(request.to_bytes()))
-                elif isinstance(request, Request):
+                elif (
+                    isinstance(request, Request)
+                    and request.query
+                    and (refusal or await self._is_live(request, reader, writer))
+                ):
                     await self._answer(request, writer, client, refusal)
                 writer.close()
                 async with asyncio.timeout(limits.idle_timeout):
@@ -63,6 +69,16 @@ class TcpService:
         finally:
             self.connections.add(client, -share)
             writer.transport.abort()
+
+    async def _is_live(self, request: Request, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> bool:
+        """Rather than a recording: only a holder of the key can repeat a challenge. Releases before 1.2 answer none."""
+        if not self._key or not request.flags & Flag.ATTENTIVE:
+            return True
+        challenge = Status(request.transfer, request.serial, Code.TOKEN, token=os.urandom(TOKEN_BYTES))
+        writer.write(framed(Sealer(self._key, Role.SENDER).seal(challenge.to_bytes())))
+        async with asyncio.timeout(self._settings.idle_timeout):
+            answer = self._core.reader.open(await read_frame(reader))
+        return isinstance(answer, Request) and answer.token == challenge.token
 
     async def _answer(
         self, request: Request, writer: asyncio.StreamWriter, client: str, refusal: Refusal | None

@@ -85,7 +85,7 @@ class Transmitter:
 
     async def open(self) -> None:
         if isinstance(self._to, Radio):
-            self._outlet = await RadioLink.open(self._to, Handlers(on_notice=self.on_message))
+            self._outlet = await RadioLink.open(self._to, Handlers(on_notice=self.on_message, is_patient=self._patient))
             return
         while not self._outlet:
             try:

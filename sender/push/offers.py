@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ...common.errors import StillwireError, TransferError, reason
+from ...common.errors import NoAnswer, StillwireError, TransferError, reason
 from ...common.links.address import Address
 from ...common.links.dialling import Place, dial, places_after_silence, places_of
 from ...common.links.link import Handlers, Link
@@ -19,9 +19,10 @@ from ...common.spec import DEFAULT_PACKET_SIZE, LOOKS
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
 from ...common.wire.keys import Role
-from ...common.wire.messages import Code, Message, Request, Status, parse_notice, ping
+from ...common.wire.messages import Code, Message, Notice, Request, Status, echo_of, parse_notice, ping
 from ...common.wire.offer import SESSION_BYTES, Offer
-from ...common.wire.refusals import NoAnswer, notice_error
+from ...common.wire.refusals import Unheeded, gave_up, notice_error, refusal_error
+from ...common.wire.segments import SHORT_TRANSFER_BYTES
 from ..congestion.choice import pacing_for
 from ..daemon.core_timer import CoreTimer
 from ..settings import Settings
@@ -30,11 +31,11 @@ from ..transfer.payload import Payload
 from ..transfer.refusal import Refusal
 from ..transfer.source import Demand, parse_query
 from ..transfer.tokens import AnyToken
+from .contention import Contention
 
 _FIRST_RTT, _LEAST_PAUSE, _PAUSE_EXCHANGES, _BACK_OFF, _LONGEST_PAUSE = 0.5, 0.3, 2.5, 1.5, 5.0
-_RADIO_PAUSE, _RADIO_PAUSE_BYTES = 2.5, 1200
 _FIRST_ANSWER_SECONDS, _PATIENCE_PAUSES = 30.0, 6
-_NOTICES_BELIEVED = 2  # they cannot be authenticated, and on a radio a damaged offer draws one
+_NOTICE_SECONDS = 1.0  # in which an answer may follow an unsigned notice, and disprove it
 
 
 @dataclass(eq=False)
@@ -45,6 +46,7 @@ class Offered:
     answer: "asyncio.Future[Status]" = field(default_factory=lambda: asyncio.get_running_loop().create_future())
     transfer: bytes = b""  # of the inbox's fetch
     active_at: float = -math.inf  # when it was last offered, answered or sent of
+    made_at: float = field(default_factory=lambda: time.monotonic())
     repeats: int = 0
     received: bool = False  # the inbox has the bytes, and is saving them
 
@@ -63,19 +65,23 @@ class Offers:
         self.to, self._timeout, self._patient = to, timeout, patient
         settings = Settings(rate=rate)
         self._core = SenderCore(self, settings, AnyToken(), key, self._send, pacing_for(to, settings), Role.CLIENT)
-        self._core.on_other, self._timer = self._on_other, CoreTimer(self._core)
+        self._core.on_other, self._core.screen, self._timer = self._on_other, self._screen, CoreTimer(self._core)
+        self._contention = self.radio and Contention(self.radio, bool(key))
+        self._knows_long_handles = False  # the inbox does
         self._session, self._counts = os.urandom(SESSION_BYTES), itertools.count(1)
         self._link: Link | None = None
         self._places: list[Place] = []
         self._heard_at: float | None = None
         self._unanswered_since: float | None = None
         self._trouble: StillwireError | None = None
-        self._notices, self._said = 0, ""
+        self._notice: Notice | None = None
+        self._echo, self._notice_at, self._said = b"", math.inf, ""
         self._wake, self._silence = asyncio.Event(), Silence()
 
     async def push(self, offer: Offer, payload: Payload | None, is_weighted: bool = False) -> Status:
         """Until the inbox says that it has stored it, or refuses. NOT_FOUND if it is too old for this offer."""
-        offer = offer._replace(transfer=self._session + next(self._counts).to_bytes(4))
+        transfer, station = self._session + next(self._counts).to_bytes(4), self.radio and self.radio.called_station
+        offer = offer._replace(transfer=transfer, has_long_handle=True, station=station or 0)
         offered = Offered(offer, payload, is_weighted)
         self.open_offers[offered.offer.handle] = offered
         self._wake.set()
@@ -114,22 +120,53 @@ class Offers:
 
     def obtain(self, demand: Demand, request: Request, client: str) -> Payload | Refusal:
         with suppress(StillwireError, KeyError):
-            offered = self.open_offers[(query := parse_query(demand.query)).name]
+            offered = self.open_offers[self._long_handle((query := parse_query(demand.query)).name)]
             # An inbox of release 1.1 takes a question for an offer, and cannot read weights.
             if not offered.payload or (offered.is_weighted and query.spec.tune != LOOKS):
                 if not offered.answer.done():
                     offered.answer.set_result(Status(offered.offer.transfer, 0, Code.NOT_FOUND))
                 raise KeyError
             if offered.transfer != request.transfer:  # the inbox was restarted
-                self._core.end(offered.transfer)
+                self._core.suspend(offered.transfer)
             offered.transfer, offered.received = request.transfer, False
             return offered.payload
         return Refusal(Code.NOT_FOUND, "that is on offer no more")
 
+    def _screen(self, message: Message, peer: Peer) -> Message | None:
+        """None if it is for another camera, or another run."""
+        if self._is_for_us(message):
+            return message
+        self._on_busy_channel()
+        return None
+
+    def _on_busy_channel(self) -> None:
+        """An inbox may be there, and busy with another camera, so this is no silence."""
+        if self.radio and self._unanswered_since and not self._timeout:
+            self._unanswered_since = time.monotonic()
+            self._silence.end()
+
+    def _is_for_us(self, message: Message) -> bool:
+        if not isinstance(message, Request):
+            return message.transfer.startswith(self._session)
+        if message.transfer in self._core.transfers:
+            return True
+        if not message.query:  # a ping, or the end of a fetch
+            fetches = (each.transfer[:SHORT_TRANSFER_BYTES] for each in self.open_offers.values())
+            return not self.radio or message.transfer[:SHORT_TRANSFER_BYTES] in fetches
+        with suppress(StillwireError):
+            name = parse_query(message.query).name
+            self._knows_long_handles |= name.startswith(self._session.hex())
+            return self._long_handle(name) in self.open_offers or name.startswith(self._session.hex())
+        return False
+
+    def _long_handle(self, name: str) -> str:
+        """An inbox of release 1.1 leaves out the session."""
+        return name if self._knows_long_handles else self._session.hex() + name
+
     @property
     def _pause(self) -> float:
-        if self.radio:
-            return _RADIO_PAUSE + self.radio.air_time(_RADIO_PAUSE_BYTES) / self.radio.duty_cycle
+        if self._contention:
+            return self._contention.pause
         packet_time = DEFAULT_PACKET_SIZE / self.rate if self.rate else 0.0
         return max(_LEAST_PAUSE, _PAUSE_EXCHANGES * ((self.rtt or _FIRST_RTT) + packet_time))
 
@@ -142,22 +179,34 @@ class Offers:
                 sent_at = transfer.flight[-1].sent_at if transfer.flight else 0.0
                 offered.active_at = max(offered.active_at, transfer.heard_at, sent_at)
             wait = min(pause * _BACK_OFF ** min(max(0, offered.repeats - 2), 20), max(pause, _LONGEST_PAUSE))
-            if now >= max(offered.active_at + wait, self._silence.next_try_at):
+            if now >= self._due(offered, wait, now):
                 offered.active_at, offered.repeats = now, offered.repeats + 1
                 self._unanswered_since = self._unanswered_since or now
-                self._silence.on_try(patience := max(USUAL_PATIENCE, _PATIENCE_PAUSES * pause), now)
+                self._silence.on_try(patience := max(USUAL_PATIENCE, self._patience), now)
                 # If only the answers are lost, an offer would draw three times its bytes in vain.
                 message = ping(self._session + bytes(4)) if self._silence.is_outage(patience, now) else offered.offer
                 self._core.send(message.to_bytes(), Peer(()))
-            soonest = min(soonest or math.inf, max(offered.active_at + wait, self._silence.next_try_at))
+                if self._contention:
+                    self._contention.on_offer()
+            soonest = min(soonest or math.inf, self._due(offered, wait, now), self._notice_at)
         return soonest
 
+    def _due(self, offered: Offered, wait: float, now: float) -> float:
+        due = max(offered.active_at + wait, self._silence.next_try_at, offered.made_at)
+        return self._contention.clear_at(due, bool(offered.transfer), now) if self._contention else due
+
+    @property
+    def _patience(self) -> float:
+        return _PATIENCE_PAUSES * (self._contention.seconds_a_try if self._contention else self._pause)
+
     async def _check_silence(self, now: float) -> None:
-        patience = self._timeout or max(_FIRST_ANSWER_SECONDS, round(_PATIENCE_PAUSES * self._pause))
+        patience = self._timeout or max(_FIRST_ANSWER_SECONDS, round(self._patience))
         trouble, self._trouble = self._trouble, None
+        if self._notice and now >= self._notice_at:
+            trouble, self._notice_at = notice_error(self._notice, self.to), math.inf
         if not trouble and self._unanswered_since and now - self._unanswered_since > patience:
-            who = f"{self.to} fell silent" if self._heard_at else f"no inbox at {self.to}"
-            trouble, self._unanswered_since = NoAnswer(f"{who}: no answer in {patience:g} s"), now - self._pause
+            trouble = gave_up(self.to, "inbox", bool(self._heard_at), patience, self._notice)
+            self._unanswered_since = now - self._pause
         if trouble:
             if len(self._places) > 1 and not self._heard_at and isinstance(trouble, NoAnswer):
                 return await self._connect(self._places[1:])
@@ -165,12 +214,11 @@ class Offers:
             await self._look_elsewhere()
 
     def _sit_out(self, trouble: StillwireError) -> None:
-        """A key that has never worked is a mistake, and no outage."""
-        if not self._patient or not (isinstance(trouble, NoAnswer) or self._heard_at):
+        if not self._patient:
             raise trouble
-        if not self._said:
+        if not self._said or (isinstance(trouble, Unheeded) and str(trouble) != self._said):
             self.on_message(f"{trouble}; still trying")
-        self._said = str(trouble)
+            self._said = str(trouble)
 
     async def _find_the_inbox(self) -> None:
         while not self._places:
@@ -191,10 +239,13 @@ class Offers:
     async def _connect(self, places: list[Place]) -> None:
         if self._link:
             await self._link.aclose()
-        handlers = Handlers(self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon)
+        handlers = Handlers(
+            self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon, self._patient
+        )
         self._places, self._link = places, await dial(self.to, places[0], handlers)
 
     def _send(self, datagram: bytes, peer: Peer) -> None:
+        self._echo = echo_of(datagram)
         if self._link:
             self._link.send(datagram)
 
@@ -205,18 +256,27 @@ class Offers:
 
     def _on_arrival(self, arrival: Arrival) -> None:
         if notice := parse_notice(arrival.datagram):
-            self._notices += self._unanswered_since is not None
-            if (
-                self._notices >= _NOTICES_BELIEVED
-                and time.monotonic() - (self._unanswered_since or math.inf) > _LEAST_PAUSE
-            ):
-                self._trouble = notice_error(notice, self.to)
-                self._wake.set()
-            return
+            return self._on_notice(notice)
         junk, now = self._core.counts["junk_datagrams"], time.monotonic()
+        speaker = echo_of(arrival.datagram)  # of a sealed datagram, the start of its process's salt
+        if self._contention and self._contention.is_second_inbox(speaker, now):
+            self._on_busy_channel()
+            return self._contention.on_other_station(now)
         self._core.receive(arrival.datagram, Peer(self._places[0].address), now)
         if self._core.counts["junk_datagrams"] == junk:
             self._on_heard(now)
+            if self._contention:
+                self._contention.on_answer(speaker, now)
+        elif self._contention:
+            self._contention.on_other_station(now)
+
+    def _on_notice(self, notice: Notice) -> None:
+        """On a radio a damaged offer draws one too, so there it only adds to the report of a silence."""
+        if notice.echo == self._echo or notice.echo.startswith(self._session):
+            if not (self._notice or self._heard_at or self.radio):
+                self._notice_at = time.monotonic() + _NOTICE_SECONDS
+                self._wake.set()
+            self._notice = notice
 
     def _on_heard(self, now: float) -> None:
         if self._said:
@@ -224,10 +284,13 @@ class Offers:
         if self._unanswered_since and now - self._unanswered_since > self._pause:
             self._wake.set()
         self._silence.end()
-        self._heard_at, self._unanswered_since, self._notices, self._said = now, None, 0, ""
+        self._heard_at, self._unanswered_since, self._notice, self._said = now, None, None, ""
+        self._notice_at = math.inf
         for offered in self.open_offers.values():
             if transfer := self._core.transfers.get(offered.transfer):
                 offered.repeats, report = 0, transfer.latest
+                if self._contention and report.note:
+                    self._contention.far_rest = report.note.rest
                 if report.gap and report.rtt and not (self.rate and transfer.heard_at < now):
                     self.rate, self.rtt = transfer.packet_bytes / report.gap, report.rtt
             elif offered.transfer and not offered.received:
@@ -239,6 +302,9 @@ class Offers:
             if message.transfer == self._session + bytes(4):  # a ping is answered
                 offered.active_at, offered.repeats = -math.inf, 0
             if isinstance(message, Status) and message.transfer == offered.offer.transfer:
+                if message.code == Code.NO_INBOX and self.radio and self._patient:  # another station may have one
+                    self._sit_out(refusal_error(message))
+                    return False
                 offered.active_at, offered.received = now, True
                 if message.code != Code.CODING and not offered.answer.done():
                     offered.answer.set_result(message)

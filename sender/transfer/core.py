@@ -56,13 +56,14 @@ class SenderCore:
         self.admission = Admission(settings)
         self.reader = RequestReader(key, self.counts, Role.CLIENT if role is Role.SENDER else Role.SENDER)
         self.on_other: Callable[[Message, int, Peer, float], bool] = self._refuse_offers  # whether it was of use
+        self.screen: Callable[[Message, Peer], Message | None] = lambda message, peer: message  # None: not for us
         self.on_due_changed: Callable[[], None] = lambda: None  # `poll` should be called, though nothing came
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
         self._sealer = Sealer(key, role)
         self.first_flights = FirstFlights(source, settings, pacing, self._sealer.overhead)
         self._pacers: dict[str, Pacer[Transfer]] = {}
-        self._pacing, self._notice_at = pacing, -math.inf
+        self._pacing, self._notice_at = pacing, -math.inf if role is Role.SENDER else math.inf
         self._waiting: dict[Pending, set[Transfer]] = {}
         self._idle_followers: set[Transfer] = set()  # told that there is nothing new, and held until there is
         self._ended: OrderedDict[bytes, None] = OrderedDict()  # so that a late request starts nothing
@@ -73,20 +74,20 @@ class SenderCore:
     def receive(self, datagram: bytes, peer: Peer, now: float, waited: float = 0.0) -> None:
         self.counts["datagrams_received"] += 1
         request = self.reader.open(datagram)
-        if isinstance(request, Notice) and now >= self._notice_at:
-            self._notice_at = now + self._pacing.notice_pause
-            self._output(request.to_bytes(), peer)
-        if not isinstance(request, Request):
-            if (
-                request
-                and not isinstance(request, Notice)
-                and not self.on_other(request, len(datagram), peer, now - waited)
-            ):
+        if isinstance(request, Notice):
+            if now >= self._notice_at:
+                self._notice_at = now + self._pacing.notice_pause
+                self._output(request.to_bytes(), peer)
+        elif request:
+            if isinstance(message := self.screen(request, peer), Request):
+                self._on_request(message, len(datagram), peer, now)
+            elif not (message and self.on_other(message, len(datagram), peer, now - waited)):
                 self.counts["junk_datagrams"] += 1
-            return
+
+    def _on_request(self, request: Request, size: int, peer: Peer, now: float) -> None:
         age = self._tokens.age(request.token, peer.address)
         if age is None:
-            self._answer_unvalidated(request, peer, len(datagram), now)
+            self._answer_unvalidated(request, peer, size, now)
         elif request.is_ping:
             self._answer_ping(request, peer)
         elif request.transfer not in self._ended:
@@ -103,9 +104,13 @@ class SenderCore:
         self._changed_at = now
         self._look_again_at = min(self._look_again_at, max(now, self._looked_at + _LEAST_LOOK_SECONDS))
 
-    def end(self, transfer: bytes) -> None:
+    def suspend(self, transfer: bytes) -> None:
+        """Until its next request."""
         if transfer in self.transfers:
             self._drop(self.transfers[transfer])
+
+    def end(self, transfer: bytes) -> None:
+        self.suspend(transfer)
         self._ended[transfer] = None
         if len(self._ended) > _REMEMBERED_ENDINGS:
             self._ended.popitem(last=False)

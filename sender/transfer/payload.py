@@ -89,7 +89,9 @@ class Payload:
         if report.flags & Flag.PREVIEW:
             end = min(end, -(-preview_end(end) // symbol_bytes) * symbol_bytes)
         if report.acknowledgement and (report.picture_id == self.picture_id or report.picture_id in self.extends):
-            return report.acknowledgement.wanted(end)
+            wanted = report.acknowledgement.wanted(end)
+            # It may hold all of the preview, in a shorter stream. Only a segment can tell it of this one.
+            return wanted or [(0, min(end, symbol_bytes))] * (report.picture_id != self.picture_id)
         return [(0, end)]
 
     def info_for(self, report: Request) -> StreamInfo:

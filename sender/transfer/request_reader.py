@@ -19,7 +19,7 @@ class RequestReader:
     """Turns what `role` sealed into messages, for UDP and TCP alike."""
 
     def __init__(self, key: bytes | None, counts: Counter[str], role: Role = Role.CLIENT) -> None:
-        self._opener, self._counts = Opener(key, role), counts
+        self._opener, self._counts = Opener(key, role, drops_replays=True), counts
 
     def open(self, datagram: bytes) -> Message | Notice | None:
         """A message, or else what to answer, if anything."""

@@ -75,12 +75,13 @@ class Transfer(Flow):
             self.next_sequence, self._untimed, self.markers_in_a_row = self.next_sequence + 1, False, 0
         return message
 
-    def marker(self, now: float) -> bytes | None:
+    def marker(self, now: float, rest: float = 0.0) -> bytes | None:
         if not isinstance(self.outcome, Payload) or (self.supply and self.supply.exhausted and not self.flight):
             return None
         self.markers_in_a_row += 1
         self.marked_until, self.marked_at = self.next_sequence, now
-        return Status(self.latest.transfer, 0, Code.SENDING, self.outcome.picture_id, self.next_sequence).to_bytes()
+        marker = Status(self.latest.transfer, 0, Code.SENDING, self.outcome.picture_id, self.next_sequence)
+        return marker._replace(text=f"{rest:.1f}" * bool(rest)).to_bytes()
 
     def overflow_notice(self) -> bytes | None:
         """So that the client does not remember our own losses as the link's, and ask for repair against them."""

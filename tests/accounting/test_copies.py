@@ -1,12 +1,13 @@
 """Which of two copies is kept."""
 
 import asyncio
+import json
 import os
 
 import pytest
 from mishaps import number_of, tinted_file
 from PIL import Image, ImageDraw
-from samples import same
+from samples import photo, same
 
 from stillwire.receiver.storage.grade import EXACT, LOSSY, ORIGINAL, Grade
 
@@ -94,6 +95,14 @@ async def test_a_mirror_sees_a_rewrite_within_a_second_and_keeps_both(cli, spawn
         assert (await asyncio.to_thread(spawn("get", f"{address}/", "-o", "out", *flags).wait)) == 0
     kept = {name.partition(".")[0][:2]: number_of(Image.open(f"out/{name}")) for name in os.listdir("out")}
     assert kept == {"a": 2, "a-": 1}
+
+
+@pytest.mark.parametrize("mode", ["udp", "tcp"])
+def test_a_mirror_upgrades_pictures_whose_previews_it_holds(cli, served, folder, mode):
+    photo((200, 150)).save(folder / "other.png")
+    for size in ("2kB", "6kB"):
+        status, out, _ = cli("get", f"{served}/", "-o", "out", "--size", size, "--mode", mode, "--json")
+    assert status == 0 and [json.loads(line)["bytes_reused"] > 1900 for line in out.splitlines()] == [True, True]
 
 
 def test_a_mirror_that_has_better_is_up_to_date_whatever_the_dates(cli, served, folder):

@@ -298,7 +298,7 @@ class Mishaps(RuleBasedStateMachine):
         served = {p: self.read(p) for p in files_under(self.card) if p.resolve().is_relative_to(self.card)}
         for path, saved in served.items():
             self.mirror_names[saved.number].add(path)
-        pictures = self.runner.run(self.run_mirror(flags, host))
+        pictures = self.runner.run(asyncio.wait_for(self.run_mirror(flags, host), 100))
         was_killed = bool(self.disks.dead)
         self.excuse_half_done(self.mirrored)
         self.disks.writes_left.clear()

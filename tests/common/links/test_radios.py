@@ -73,7 +73,7 @@ def test_a_link_that_cannot_be_used_gets_a_line_that_says_what_to_do(cli, folder
         (("ls", "kiss:/dev/ttyS0", "--callsign", "TOOLONGCALL"), 2, "not a callsign"),
         (("ls", "kiss:/dev/ttyS0", "--mode", "tcp"), 2, "carries no TCP"),
         (("get", "serial:/dev/ttyS0/a.png", "--packet-size", "51", "--no-repair"), 2, "with a way back"),
-        (("ls", "127.0.0.1", "--parity", "8"), 2, "serial: and kiss: links"),
+        (("ls", "127.0.0.1", "--parity", "8"), 2, "--parity is for serial: and kiss: links"),
     ):
         result, _, err = cli(*arguments)
         assert (result, advice in err, err.count("\n")) == (status, True, 1), err

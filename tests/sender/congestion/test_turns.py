@@ -33,9 +33,9 @@ def test_any_turnaround_and_heavy_loss_only_cost_time(loss, turnaround):
     assert world.source.matches(download) and world.down.offered < 14_000 / (1 - loss)
 
 
-def test_a_client_that_does_not_know_of_the_duty_cycle_still_finishes_and_the_sender_keeps_to_it():
+def test_an_earlier_client_gets_its_packets_evenly_spread_under_a_duty_cycle():
     world = channel(9600, duty_cycle=0.1)
-    world.route.duty_cycle = 1.0
+    world.route.request_flags = 0
     download, seconds = world.fetch(), world.run(2000)
     assert world.source.matches(download) and len(world.requests) < 30
     assert world.down.offered < 120 * seconds + 3 * 255
