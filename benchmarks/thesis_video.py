@@ -16,12 +16,14 @@ from stillwire.common.spec import Spec
 from stillwire.common.video.clips import is_clip
 from stillwire.common.video.orb_dct import transform
 from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
+from stillwire.common.video.orb_dct.descriptions import planned_loss
 from stillwire.common.video.orb_dct.encoder import OrbDctEncoder
 from stillwire.common.video.orb_dct.geometry import Geometry, to_planes
 from stillwire.common.video.orb_dct.syntax import read_header
 from stillwire.simulation.clips import read_clip
 
 FRAMES, PACKET_BYTES, BPPS, FACTORS, WINDOWS = 45, 536, (0.2, 0.5), (4, 8, 16), 3
+THESIS_FACTORS = (10,)
 TABLE_4_3_EXACT, TABLE_4_3_QUANTISED, TABLE_4_5 = "1.4 to 1.9", "0.3 to 0.7", "0.26 to 0.66"
 
 
@@ -31,10 +33,11 @@ class Clip:
         self.width, self.height = self.frames[0].size
         self.lumas = [to_planes(frame)[0] for frame in self.frames]
 
-    def code(self, descriptions=2, bpp=BPPS[0], **options):
-        encoder = OrbDctEncoder(Spec.from_keywords(scheme="orb-dct", **options), PACKET_BYTES, stream=1)
+    def code(self, descriptions=2, bpp=BPPS[0], loss=0.0, transform="orb", **options):
+        spec = Spec.from_keywords(scheme="orb-dct", transform=transform, **options)
+        encoder = OrbDctEncoder(spec, PACKET_BYTES, stream=1)
         budget = round(bpp * self.width * self.height / 8)
-        return [encoder.encode(frame, budget, descriptions, 0) for frame in self.frames]
+        return [encoder.encode(frame, budget, descriptions, 0, loss) for frame in self.frames]
 
     def psnr(self, luma, shown):
         return 10 * np.log10(255**2 / np.square(luma - shown.astype(float))[: self.height, : self.width].mean())
@@ -51,7 +54,7 @@ class Clip:
         geometry, scores = Geometry(self.width, self.height, descriptions), []
         for luma in self.lumas:
             plane, known = np.zeros(luma.shape, np.float32), np.zeros(luma.shape, bool)
-            plane[geometry.phase(0)], known[geometry.phase(0)] = transform.description_of(luma, geometry, 0, orb), True
+            plane[geometry.phase(0)], known[geometry.phase(0)] = transform.description_of(luma, geometry, 0, +orb), True
             scores.append(self.psnr(luma, transform.fill_in(plane, known, descriptions)))
         return float(np.mean(scores))
 
@@ -85,18 +88,31 @@ def transforms(clips):
     target("the network's least gain", min(min(row[7:]) for row in rows), ">", 0)
 
 
+def at_the_thesis_quantisers(clips):
+    rows = []
+    for clip, factor in itertools.product(clips, THESIS_FACTORS):
+        coded = [clip.code(factor=factor, transform=name) for name in ("orb", "plain")]
+        one, both = ([clip.quality(kept(shots)) for shots in coded] for kept in (first_description, list))
+        rows.append((clip.name, factor, one[0] - one[1], both[0] - both[1], size(coded[0]) / size(coded[1])))
+    table("ORB-DCT over DCT at one quantiser", ("clip", "factor", "one arrives, dB", "both, dB", "bytes"), rows)
+
+
 def traces(clips, paths):
-    ways = [(1, "plain"), (2, "orb"), (4, "orb"), (2, "plain")]
-    rows, coded = [], [[(clip, clip.code(count, transform=name)) for clip in clips] for count, name in ways]
-    for name, losses in [("none", b"\0"), *((path.stem, read_recording(path).losses) for path in paths)]:
-        windows = range(WINDOWS if any(losses) else 1)
+    """The default is told each trace's loss, as a sender is by its client's reports."""
+    ways, rows = [(1, "plain"), (4, "orb"), (2, "orb"), (2, "plain")], []
+    fixed = [[(clip, clip.code(count, transform=name)) for clip in clips] for count, name in ways]
+    for name, recording in [("none", None), *((path.stem, read_recording(path)) for path in paths)]:
+        losses, loss = (recording.losses, planned_loss(Spec(), recording.channel)) if recording else (b"\0", 0.0)
+        windows = range(WINDOWS if recording else 1)
+        coded = [*fixed, [(clip, clip.code(loss=loss, transform="auto")) for clip in clips]]
         met = [[(clip, through(shots, losses, n)) for clip, shots in way for n in windows] for way in coded]
         means = [np.mean([clip.quality(shots, True) for clip, shots in way]) for way in met]
-        without = np.mean([clip.quality(shots, True, feedback=False) for clip, shots in met[1]])
-        share = 1 - sum(size(shots) for _, shots in met[1]) / len(windows) / sum(size(shots) for _, shots in coded[1])
-        rows.append((name, f"{share:.0%}", *means, means[1] - without))
-    header = "trace", "lost", "1 description", "2", "4", "2, plain DCT", "gain from feedback, with 2"
+        without = np.mean([clip.quality(shots, True, feedback=False) for clip, shots in met[-1]])
+        share = 1 - sum(size(shots) for _, shots in met[-1]) / len(windows) / sum(size(shots) for _, shots in coded[-1])
+        rows.append((name, f"{share:.0%}", *means, means[-1] - without))
+    header = "trace", "lost", "1 description", "4, orb", "2, orb", "2, plain", "2, auto", "gain from feedback"
     table("dB under real losses", header, rows)
+    target("auto under the better of orb and plain, at worst", max(max(row[4:6]) - row[6] for row in rows), "<=", 0.2)
 
 
 def savings(clip, runs, plain, kept):
@@ -144,6 +160,7 @@ def main():
     clips = [Clip(path) for path in paths]
     speed(paths[0])
     transforms(clips)
+    at_the_thesis_quantisers(clips)
     rate_control(clips)
     traces(clips, sorted(args.traces.glob("*.txt")))
     finish()

@@ -50,7 +50,7 @@ QUANTISER_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31)
 VIDEO_SCHEME_OPTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     ORB_DCT: {
         "descriptions": ("auto", 1, 2, 4),
-        "transform": ("orb", "plain"),
+        "transform": ("auto", "orb", "plain"),
         "allocation": ("slope", "uniform"),
         "matrix": ("flat", "scaled"),
         "factor": (0, *QUANTISER_FACTORS),  # in place of a budget

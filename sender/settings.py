@@ -10,6 +10,7 @@ from ..common.framing.ax25 import parse_callsign
 from ..common.framing.framing import parse_parity
 from ..common.links.radio_address import parse_duty_cycle
 from ..common.spec import MAX_CODED_BYTES, MAX_PIXELS
+from ..common.video.cameras import parse_camera_rate, parse_camera_size
 
 
 def switch(value: str | bool) -> bool:
@@ -39,6 +40,8 @@ class Settings:
     station: str | None = _setting(None, str, "a radio: the name that clients may call (default: the callsign)")
     callsign: str | None = _setting(None, parse_callsign, "a KISS TNC: wrap frames as AX.25 from this station")
     parity: int | None = _setting(None, parse_parity, "a radio: Reed-Solomon bytes in each frame")
+    camera_size: str | None = _setting(None, parse_camera_size, "a camera device: its frames, such as 1280x720")
+    camera_rate: float | None = _setting(None, parse_camera_rate, "a camera device: its frames a second")
     keep_metadata: bool = _setting(False, switch, "send camera metadata, location included")
     allow_originals: bool = _setting(False, switch, "let clients fetch the very files, with all their metadata")
     behind_proxy: bool = _setting(False, switch, "tell clients apart by port, since all share the proxy's address")

@@ -12,7 +12,7 @@ from stillwire.commands.inputs import STANDARD
 from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import open_page
 from stillwire.commands.terminal import COMPLETE, live_line, report, report_json, say
-from stillwire.common.errors import NothingToShowError, printable
+from stillwire.common.errors import NothingToShowError, UsageError, printable
 from stillwire.common.links.address import Address
 from stillwire.common.pictures import image_out
 from stillwire.common.pictures.file_names import relative_path
@@ -35,6 +35,11 @@ def recording_for(output: str | None, name: str) -> Recording | None:
         make_folder(Path(output))
         return Recording(Path(output) / relative_path(name.rstrip("/") or "video", ".webm").name)
     if not output or Path(output).suffix.lower() not in CONTAINERS:
+        try:
+            if output and output != STANDARD:
+                image_out.check_extension(Path(output))
+        except UsageError as error:
+            raise UsageError(f"video is recorded as {' or '.join(CONTAINERS)}; for its newest frame, {error}") from None
         return None
     check_writable(Path(output))
     return Recording(Path(output))
@@ -91,7 +96,7 @@ async def get_video(args: argparse.Namespace, address: Address, options: Options
             await open_page(stack, Player(screen))
         if recording and options.spec.scheme == ORB_DCT:
             say(f"no player reads {ORB_DCT}, so the recording is coded again, as VP9")
-        client = await stack.enter_async_context(Client(address, options, on_disk=True))
+        client = await stack.enter_async_context(Client(address, options, on_disk=True, follows=True))
         await runtime.until(stop, watch_video(client, name, recording, screen, on_frame), options.deadline)
     live_line("")
     if not screen.meter.frames:

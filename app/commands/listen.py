@@ -19,6 +19,7 @@ from stillwire.common.links.hearing import hearing
 from stillwire.common.links.link import Handlers
 from stillwire.common.links.one_way import is_multicast
 from stillwire.common.system import runtime
+from stillwire.common.system.datagrams import Arrival
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
 from stillwire.common.wire.key_file import read_key
@@ -76,9 +77,12 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
         packets, needed = len(incoming.received.payloads), incoming.received.needed
         if args.json:
             fields = {"name": incoming.name, "path": str(incoming.path), "complete": incoming.complete}
+            fields["sender"] = incoming.sender or None
             report_json({**fields, "packets_received": packets, "packets_needed": needed, "notes": incoming.notes})
         elif incoming.complete or incoming.saves == 1:
             report(f"{printable(str(incoming.path))}: {'complete' if incoming.complete else 'first picture'}")
+            if incoming.sender and incoming.saves == 1:
+                say(f"{incoming.path}: from {incoming.sender}")
         for note in incoming.notes if incoming.saves == 1 else ():
             say(f"{incoming.name}: {note}")
         completed += incoming.complete
@@ -97,8 +101,14 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
         output = stack.enter_context(closing(OutputFolder(args.output)))
         listener = Listener(output, key, not args.no_restore, viewer, PacketStore(args.output, key))
         listener.on_packet, listener.on_saved, listener.on_finished = record, on_saved, on_finished
-        handlers = Handlers(lambda arrival: listener.receive(arrival.datagram, time.monotonic()), on_notice=say)
-        address = await stack.enter_async_context(hearing(args.address, args.interface, handlers))
+
+        def on_arrival(arrival: Arrival) -> None:
+            sender = arrival.peer.address[0] if isinstance(args.address, Endpoint) else arrival.peer.callsign
+            listener.receive(arrival.datagram, time.monotonic(), sender.removeprefix("::ffff:"))
+
+        address = await stack.enter_async_context(
+            hearing(args.address, args.interface, Handlers(on_arrival, on_notice=say))
+        )
         if args.interface and not (isinstance(address, Endpoint) and is_multicast(address)):
             say("--interface says where to join a multicast group, so it has no effect on this address")
         say(f"listening on {address}")

@@ -16,11 +16,13 @@ from stillwire.common import units
 from stillwire.common.errors import UsageError, printable
 from stillwire.common.links.address import parse_address, tuned
 from stillwire.common.links.radio_address import Radio
+from stillwire.common.pictures.file_names import parse_camera_name
 from stillwire.common.pictures.image_in import Policy
 from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, Spec, is_video_scheme, usual_packet_size
 from stillwire.common.system import runtime
-from stillwire.common.video.clips import is_camera, is_clip
+from stillwire.common.video.cameras import CameraMode, is_camera, parse_camera_rate, parse_camera_size
+from stillwire.common.video.clips import is_clip
 from stillwire.common.wire.key_file import read_key
 from stillwire.sender.one_way.broadcast import Broadcast
 from stillwire.sender.one_way.transmitter import Transmitter
@@ -39,7 +41,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="100kbit",
         help="required, with IP headers; or a radio's on the air",
     )
+    parser.add_argument(
+        "--name", type=typed(parse_camera_name), metavar="CAMERA", help="a folder for its pictures at the listeners"
+    )
     add_backlog_options(parser)
+    parser.add_argument("--camera-size", type=typed(parse_camera_size), metavar="1280x720", help="of a camera device")
+    parser.add_argument("--camera-rate", type=typed(parse_camera_rate), metavar="N", help="its frames a second")
     parser.add_argument("--repeat", action="store_true", help="go on sending fresh repair packets")
     parser.add_argument("--duration", type=typed(units.seconds), metavar="S", help="stop after this long")
     parser.add_argument("--interface", metavar="NAME|ADDRESS", help="the interface to send by")
@@ -79,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
 async def _send_video(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
     rate = args.rate * (args.duty_cycle or 1)
     stop, broadcast = runtime.stop_event(), VideoBroadcast(args.paths[0], transmitter, spec, rate, args.repeat)
-    broadcast.on_message = say
+    broadcast.on_message, broadcast.camera_mode = say, CameraMode(args.camera_size, args.camera_rate)
     async with aclosing(transmitter):
         await runtime.until(stop, broadcast.run(), args.duration)
     report(f"{printable(str(args.paths[0]))}: {broadcast.frames} frames")
@@ -89,7 +96,8 @@ async def _send_video(args: argparse.Namespace, transmitter: Transmitter, spec: 
 async def _send(args: argparse.Namespace, transmitter: Transmitter, spec: Spec) -> int:
     stop = runtime.stop_event()
     backlog = Backlog(backlog_sources(args.paths), args.watch, args.newest_first)
-    broadcast = Broadcast(backlog, transmitter, spec, Policy(keep_metadata=args.keep_metadata), args.repeat)
+    policy = Policy(keep_metadata=args.keep_metadata)
+    broadcast = Broadcast(backlog, transmitter, spec, policy, args.repeat, args.name or "")
     broadcast.on_sent = lambda name, packets: report(f"{printable(name)}: {packets} packets")
     left_out = OutcomeReport(is_watching=args.watch)
     broadcast.on_message, broadcast.on_left_out = say, left_out.add

@@ -17,7 +17,7 @@ from stillwire.common.spec import ORB_DCT, Spec
 from stillwire.common.video.clips import clip_frames
 from stillwire.common.video.frames import as_frame, frame_spec
 from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
-from stillwire.common.video.orb_dct.descriptions import planned_descriptions
+from stillwire.common.video.orb_dct.descriptions import planned_descriptions, planned_loss
 from stillwire.common.video.orb_dct.encoder import OrbDctEncoder
 from stillwire.common.wire.packet import sort_packets
 from stillwire.simulation.simulator import Impairment, Outcome, flat_picture
@@ -39,7 +39,7 @@ def code_clip(frames: list[Image.Image], spec: Spec, frame_bytes: int, envelope_
     if spec.scheme != ORB_DCT:
         return [shot_packets(code(image_in.load(frame, spec), spec, envelope_bytes), spec) for frame in frames]
     encoder = OrbDctEncoder(spec, spec.packet_size - envelope_bytes, stream=1)
-    return [encoder.encode(frame, frame_bytes, planned_descriptions(spec), 0) for frame in frames]
+    return [encoder.encode(frame, frame_bytes, planned_descriptions(spec), 0, planned_loss(spec)) for frame in frames]
 
 
 def simulate_clip(

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ..errors import is_shown
+from ..errors import UsageError, is_shown
 from ..system.files import allowed_name
 
 _MAX_STEM_BYTES, _MAX_FOLDERS = 200, 12
@@ -22,3 +22,9 @@ def relative_path(name: str, suffix: str | None) -> Path:
 def _safe(part: str) -> str:
     shown = "".join(c if is_shown(c) else "_" for c in part).lstrip(".- ")
     return allowed_name(shown.encode()[:_MAX_STEM_BYTES].decode(errors="ignore"))
+
+
+def parse_camera_name(name: str) -> str:
+    if not name.strip(". ") or not name.isprintable() or set(name) & set("/\\"):
+        raise UsageError(f"'{name}' cannot be a camera's name, which becomes a folder's")
+    return name

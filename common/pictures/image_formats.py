@@ -19,12 +19,12 @@ _OWN_READERS = {  # a module of `readers`, and the usual suffix
     rb"\xff\xd8\xff": ("jpeg", ".jpg"),
     rb"\xff\x4f\xff\x51|\0\0\0\x0cjP  ": ("jpeg2000", ".jp2"),
     rb"P[1-6f]\s+[\d#]": ("pnm", ".pnm"),
+    rb"\xff\x0a|\0\0\0\x0cJXL ": ("jpeg_xl", ".jxl"),
     rb"SIMPLE  = +T": ("fits", ".fits"),
     rb"\x89PNG": ("pillow", ".png"),
 }
 _UNSUPPORTED = {
     rb"FUJIFILMCCD-RAW|IIR[OS]\x08|MMOR\0|IIU\0|....ftypcrx |\0MRM|FOVb|II\x1a\0\0\0HEAPCCDR": "camera raw",
-    rb"\xff\x0a|\0\0\0\x0cJXL ": "JPEG XL",
     rb"II\xbc[\0\1]": "JPEG XR",
     rb"v/1\x01": "OpenEXR",
     rb"#\?(RADIANCE|RGBE)": "Radiance HDR",
@@ -43,7 +43,7 @@ _PICTURE_SUFFIX = re.compile(
     r"|dng|cr[23w]|nef|nrw|arw|raf|orf|rw2|pef|srw|x3f)$",
     re.IGNORECASE,
 )
-# A closed list: some of FFmpeg's other formats are playlists, which open further files and addresses.
+# Enough to call a file a video without FFmpeg, which is an extra and knows more.
 _CONTAINERS = {
     rb"RIFF....AVI ": "avi",
     rb"....(ftyp(?!avi[fs]|hei|hev|m[is]f1|crx)|moov|mdat|wide)": "mov",
@@ -53,7 +53,11 @@ _CONTAINERS = {
     rb"OggS": "ogg",
     rb"\0\0\x01\xba": "mpeg",
     rb"\x47[\x40-\x5f].[\x10-\x3f]\0": "mpegts",
-    rb"\0\0\0\x01[\x27\x47\x67]": "h264",
+    rb"....\x47\x40\0[\x10-\x3f]\0": "mpegts",
+    rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11": "asf",
+    rb"\0\0\x01\xb3": "mpegvideo",
+    rb"\0\0\0\x01[\x09\x27\x47\x67]": "h264",
+    rb"\0\0\0\x01[\x40\x46]\x01": "hevc",
 }
 
 

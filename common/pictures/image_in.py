@@ -29,12 +29,14 @@ from .image_formats import (
 )
 from .picture import Attached, Change, Descriptor, Picture, pixel_hash
 from .readers import pillow
+from .readers.conventions import unheeded
 from .readers.decoded import Decoded, Wish
 from .sources import Source, from_array, held
 
 _THUMBNAIL_SIDE = 320
+_SQUARE_ENOUGH, _MOST_ASPECT = 1.01, 100
 _SIDEWAYS = (5, 6, 7, 8)
-_READABLE = "JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, FITS, JPEG 2000"
+_READABLE = "JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PNM, FITS, JPEG 2000, JPEG XL"
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ def _read_file(file: BinaryIO, start: bytes, wish: Wish) -> Decoded:
     if name := unsupported_name(start):
         raise UnsupportedImageError(name)
     decoded: Decoded = importlib.import_module(f".readers.{reader_name(start)}", __package__).read(file, wish)
+    decoded.changes |= unheeded(file, bool(decoded.info.get("icc_profile")))
     return decoded
 
 
@@ -183,6 +186,7 @@ def _prepare(decoded: Decoded, spec: Spec) -> Picture:
         shown_size=(wanted[::-1] if orientation in _SIDEWAYS else wanted) if coded != wanted else (),
         depth=decoded.depth,
         value_range=decoded.value_range,
+        pixel_aspect=_unless_square(decoded.pixel_aspect ** (-1 if decoded.orientation in _SIDEWAYS else 1)),
     )
     return Picture(
         image, descriptor, whole_pixels, Attached.LOW_BITS, pack_low_bits(image, low_bits) if low_bits else b""
@@ -193,6 +197,10 @@ def _sizes(stored: tuple[int, int], spec: Spec) -> tuple[tuple[int, int], tuple[
     """As it is to be shown, and as it is to be coded."""
     wanted = _fit(stored, spec.max_side)
     return wanted, _fit(wanted, _THUMBNAIL_SIDE) if spec.thumbnail else wanted
+
+
+def _unless_square(pixel_aspect: float) -> float:
+    return pixel_aspect if _SQUARE_ENOUGH < max(pixel_aspect, 1 / pixel_aspect) <= _MOST_ASPECT else 0.0
 
 
 def _chromaticity(info: dict[str, Any]) -> tuple[float, ...]:

@@ -25,6 +25,7 @@ class _Format:
     options: tuple[tuple[str, Any], ...] = ()
 
 
+_HOLD_ASPECT, _DOTS_AN_INCH = ("PNG", "JPEG", "TIFF", "BMP"), 254
 _EIGHT_BIT = ("L", "LA", "RGB", "RGBA")
 _JPEG = _Format("JPEG", ("L", "RGB", "CMYK"), exact=False, options=(("quality", 95), ("subsampling", 0)))
 _FORMATS = {
@@ -82,6 +83,8 @@ def file_bytes(rendered: Rendered, path: Path) -> tuple[bytes, list[str]]:
     check_extension(path)
     suffix = path.suffix.lower()
     data, notes = _shallow_file(rendered, path, suffix)
+    if rendered.descriptor.pixel_aspect and (_FORMATS[suffix].name not in _HOLD_ASPECT or rendered.samples is not None):
+        notes.append(f"this {suffix} file does not say that the pixels are not square")
     if rendered.samples is None:
         return data, notes
     shallow = data, [*notes, f"{suffix} cannot hold this 16-bit picture, so its lower bits were dropped"]
@@ -106,6 +109,8 @@ def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, l
     options = dict(kind.options) | {key: image.info[key] for key in ("icc_profile", "exif") if key in image.info}
     if kind.name == "PNG":
         options["pnginfo"] = _png_chunks(rendered)
+    if aspect := rendered.descriptor.pixel_aspect:
+        options["dpi"] = _DOTS_AN_INCH, _DOTS_AN_INCH * aspect
     out = io.BytesIO()
     try:
         image.save(out, kind.name, **options)

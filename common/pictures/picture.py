@@ -38,6 +38,8 @@ class Change(enum.IntFlag):
     PREMULTIPLIED = enum.auto()
     NO_PREVIEW = enum.auto()
     CUT = enum.auto()
+    EXTRA = enum.auto()
+    MEANING = enum.auto()
 
 
 class Attached(enum.IntEnum):
@@ -77,6 +79,8 @@ _NOTES = {
     Change.PREMULTIPLIED: "the original's colours were multiplied by alpha; they were divided by it",
     Change.NO_PREVIEW: "the original cannot be shown, so its preview is blank",
     Change.CUT: "the original is cut short; this is the part that can be read",
+    Change.EXTRA: "the original also holds other data, such as temperatures, depth or a clip; --original keeps it",
+    Change.MEANING: "the original says how to read its values (a scale, a mosaic, HDR); only --original keeps that",
 }
 
 
@@ -98,6 +102,7 @@ class Descriptor:
     value_range: tuple[float, ...] = ()  # what the least and the greatest level stand for
     attachment: Attachment | None = None
     origin: bytes = b""  # the start of a hash of the file that it was made from
+    pixel_aspect: float = 0.0  # a pixel's width over its height, unless it is square
 
     @property
     def notes(self) -> list[str]:
@@ -127,6 +132,7 @@ class Descriptor:
                 11: struct.pack(">2d", *self.value_range) if self.value_range else b"",
                 12: varint(*self.attachment[:3]) + self.attachment.digest if self.attachment else b"",
                 13: self.origin,
+                14: varint(round(self.pixel_aspect * _PNG_SCALE)) if self.pixel_aspect else b"",
             }
         )
 
@@ -162,6 +168,7 @@ class Descriptor:
             value_range=struct.unpack(">2d", fields[11]) if len(fields.get(11, b"")) == 16 else (),
             attachment=Attachment._make([*numbers(12, 3), fields[12][-16:]]) if 12 in fields else None,
             origin=fields.get(13, b"")[:16],
+            pixel_aspect=sum(numbers(14, 1)) / _PNG_SCALE,
         )
 
     def annotate(self, image: Image.Image) -> None:
@@ -223,9 +230,9 @@ class Rendered:
         return replace(self, original=None, descriptor=replace(self.descriptor, attachment=None))
 
 
-def short_name(name: str, spec: Spec) -> str:
+def short_name(name: str, spec: Spec, folder: str = "") -> str:
     """The end of a name that travels with a picture. The papers' schemes repeat it in every packet."""
-    return name_within(name, spec.packet_size // (2 if spec.scheme == "layered" else 8))
+    return f"{folder}/" * bool(folder) + name_within(name, spec.packet_size // (2 if spec.scheme == "layered" else 8))
 
 
 def name_within(name: str, room: int) -> str:

@@ -37,6 +37,7 @@ _WATCHED = 0.5  # the same weight on a one-way link, where listeners differ and 
 _SALVAGE, _SALVAGE_PACKET_BYTES = 0.6, 1100
 _COMPLETION = 0.95
 _LEAST_ROOM = 16
+_EVERY_COUNT, _LEAP = 64, 0.4
 _PREVIEW_SHARE = 0.02
 _ONE_BLOCK_SYMBOLS, _ONE_BLOCK_BYTES = 32_000, 3_000_000  # a quarter could miss a second RaptorQ block altogether
 
@@ -67,20 +68,24 @@ class Planner:
         return self._levels(self._with_preview(list(zip(counts, ends, strict=True)), packets, room), room)
 
     def for_size(self, size: int) -> tuple[Levels, int]:
-        """Levels that hold `size` bytes, and the number of packets that this takes."""
+        """Levels that hold `size` bytes, and the fewest packets that do so.
+
+        What a few packets hold rises unevenly, so each count is tried. Many hold nearly in proportion.
+        """
         packets = max(2, math.ceil(size / self.datagram_bytes / (1 - self.channel.loss)))
         most = MAX_COMPACT_PACKETS if self.compact else MAX_PACKETS
-        while packets <= most:
+        while (packets := _next_count(packets)) <= most:
             try:
                 levels = self.for_packets(packets)
             except UsageError:  # no room for a preview yet
                 if packets > 8 * self.preview_bytes:
                     raise
-                packets *= 2
+                packets += 1
                 continue
             if capacity(levels) >= size:
                 return shrink(levels, size), packets
-            packets = max(packets + 1, math.ceil(packets * (size / capacity(levels)) ** 0.9))
+            leap = (size / capacity(levels)) ** _LEAP if packets > _EVERY_COUNT else 1
+            packets = max(packets + 1, int(packets * leap))
         raise UsageError(f"this would take more than {most} packets: use larger ones, or a smaller size")
 
     def without_loss(self, size: int) -> Levels:
@@ -144,6 +149,12 @@ class Planner:
         if capacity(levels) < self.preview_bytes:
             raise UsageError("the budget is too small for this picture: use more or larger packets")
         return tuple(levels)
+
+
+def _next_count(packets: int) -> int:
+    """From `packets` up. Above `_EVERY_COUNT` only some are tried, and always the same, whatever the size."""
+    step = 1 << max(0, packets.bit_length() - _EVERY_COUNT.bit_length())
+    return -(-packets // step) * step
 
 
 class _Allocation:

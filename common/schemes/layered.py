@@ -35,7 +35,7 @@ _FINE_GROWTH, _FINE_BYTES, _NEAR = 1.5, 100_000, 1.15  # each layer costs about 
 _WEIGHTED_GROWTH, _WEIGHTED_NEAR, _COARSE_BYTES, _WEIGHTED_FIRST_BYTES = 1.25, 1.08, 2000, 110
 _FIRST_LAYER_BYTES, _PIXELS_PER_FIRST_BYTE = 200, 4000
 _USUAL_SOURCE_SHARE = 0.8  # of the bytes that arrive
-_INSTRUMENT_DATA = Change.DEPTH | Change.RANGE | Change.BANDS
+_INSTRUMENT_DATA = Change.DEPTH | Change.RANGE | Change.BANDS | Change.MEANING
 
 
 def encode(picture: Picture, spec: Spec, datagram_bytes: int) -> CodedPicture:

@@ -15,7 +15,7 @@ from .vp9 import CodedFrame, Vp9Encoder
 CONTAINERS = {".webm": "webm", ".mkv": "matroska"}
 _MILLISECOND = Fraction(1, 1000)
 _FLUSHING = {"cluster_time_limit": "1", "flush_packets": "1"}
-_RECODED_PIXELS_PER_BYTE = 5
+_RECODED_PIXELS_PER_BYTE, _FIRST_DURATION = 5, 40
 
 
 class Recording:
@@ -37,9 +37,10 @@ class Recording:
                 self._stream.time_base = _MILLISECOND
             if (ticks := round(1000 * (seconds - self._start))) <= self._last:  # the sender's clock stepped back
                 ticks, self._start = self._last + 1, seconds - (self._last + 1) / 1000
+            duration = ticks - self._last if self.frames else _FIRST_DURATION  # the last gap is the best guess
             packet, self._last = self._av.Packet(frame.data), ticks
             packet.stream, packet.time_base, packet.pts, packet.dts = self._stream, _MILLISECOND, ticks, ticks
-            packet.is_keyframe = frame.is_key
+            packet.is_keyframe, packet.duration = frame.is_key, duration
             self._container.mux(packet)
         except (self._av.FFmpegError, OSError) as error:
             raise StillwireError(f"cannot write {self.path}: {reason(error)}") from None

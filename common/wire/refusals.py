@@ -13,6 +13,8 @@ from ..errors import (
 from .frame import VERSION
 from .messages import Code, Notice, Problem, Status
 
+IS_A_VIDEO = "is a video: watch it with --follow --video"
+
 
 class Unheeded(TransferError):
     """The far end sent only a notice. Anyone can forge one, so it ends no command that is meant to run on."""

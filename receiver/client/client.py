@@ -27,7 +27,7 @@ from ...common.spec import Spec
 from ...common.system.runtime import until
 from ...common.wire.listing import Entry, exact_listing, read_listing
 from ...common.wire.messages import MAX_NAME_BYTES, Query, Want
-from ...common.wire.refusals import Unheeded
+from ...common.wire.refusals import IS_A_VIDEO, Unheeded
 from ..display.renderer import Renderer
 from ..storage.part_store import StoredPicture, parts_folder
 from ..storage.route_memory import RouteFiles, RouteMemory
@@ -120,7 +120,8 @@ class Client:
                     have, served = transports.picture_id, True
                     continue
                 unheard = route.heard_at is None
-                if not served and (isinstance(error, NotFoundError) or (type(error) is TransferError and unheard)):
+                is_a_mistake = isinstance(error, NotFoundError) or IS_A_VIDEO in str(error)
+                if not served and (is_a_mistake or (type(error) is TransferError and unheard)):
                     raise
                 if str(error) != problem and not observer.stop.is_set():
                     log.warning("%s; still trying", problem := str(error))

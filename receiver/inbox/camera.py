@@ -1,5 +1,6 @@
 """An inbox's connection to one run of one camera, through the daemon's own link."""
 
+import random
 import time
 from collections.abc import Callable
 
@@ -22,6 +23,7 @@ from ..transfer.route import Remembered, Route
 from ..transfer.route_meter import Message
 
 _MOST_CREDIT = 2000  # bytes of requests after the camera's last word; then it must offer again
+_BACK_OFF_REQUESTS = 4
 _RATE_SLACK, _BURST_BYTES = 1.25, 1 << 15
 
 
@@ -87,6 +89,13 @@ class Camera(Connection):
             return False
         self.drive_all()
         return True
+
+    def after_backing_off(self, answer_again: Callable[[], None]) -> None:
+        """On a radio, our last answer may have collided with another inbox's."""
+        if isinstance(route := self.route, RadioRoute):
+            self._loop.call_later(random.uniform(0, _BACK_OFF_REQUESTS * route.request_seconds), answer_again)
+        else:
+            answer_again()
 
     def prompt(self, handle: str, now: float) -> None:
         """It offers again what is being fetched, so it has missed a request."""

@@ -12,6 +12,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -128,13 +129,8 @@ class Inbox:
 
     def _on_offer(self, offer: Offer, camera: Camera, size: int, peer: Peer, now: float) -> None:
         camera.hear(size, peer, now)
-        if answer := self._answers.get(offer.transfer):
-            camera.answer(answer)
-        elif incoming := self._incoming.get(offer.transfer):
-            if incoming.is_saving:
-                camera.answer(Status(offer.transfer, 0, Code.CODING))
-            else:
-                camera.prompt(offer.handle, now)
+        if offer.transfer in self._answers or offer.transfer in self._incoming:
+            camera.after_backing_off(partial(self._answer_again, offer, camera))
         elif offer.length > (most := self._limits.picture_bytes):
             text = f"{show_bytes(offer.length)} is over the inbox's limit of {show_bytes(most)} a picture"
             self._refuse(offer, camera, Code.BAD_REQUEST, text)
@@ -147,6 +143,14 @@ class Inbox:
             incoming.task = asyncio.create_task(self._take(incoming, earlier))
             incoming.task.add_done_callback(lambda task: leave())
             incoming.task.add_done_callback(lambda task: self._incoming.pop(offer.transfer))
+
+    def _answer_again(self, offer: Offer, camera: Camera) -> None:
+        if answer := self._answers.get(offer.transfer):
+            camera.answer(answer)
+        elif (incoming := self._incoming.get(offer.transfer)) and incoming.is_saving:
+            camera.answer(Status(offer.transfer, 0, Code.CODING))
+        else:
+            camera.prompt(offer.handle, time.monotonic())
 
     async def _take(self, incoming: _Incoming, earlier: list[_Incoming]) -> None:
         offer, camera = incoming.offer, incoming.camera

@@ -49,6 +49,7 @@ class Incoming:
     restored: bool = False
     path: Path | None = None
     name: str = ""
+    sender: str = ""  # its address or callsign, if the link tells
     complete: bool = False
     lossless: bool = False
     saves: int = 0
@@ -113,7 +114,7 @@ class Listener:
         """A source that can wait should."""
         return bool(self._leaving)
 
-    def receive(self, datagram: bytes, now: float) -> None:
+    def receive(self, datagram: bytes, now: float, sender: str = "") -> None:
         try:
             if kind_of(opened := self._opener.open(datagram)) == Kind.VIDEO and self.on_video:
                 return self.on_video(opened, now)
@@ -125,6 +126,8 @@ class Listener:
             return
         if self.add(packet, now) and self.on_packet:
             self.on_packet(opened)
+        if incoming := self.pictures.get(packet.identity):
+            incoming.sender = incoming.sender or sender
         self.make_room()
 
     def add(self, packet: Packet, now: float) -> bool:

@@ -70,9 +70,10 @@ class OutputFolder:
         return any(copy.grade.covers(grade.nearly()) for copy in self._graded(held))
 
     def save(self, identity: Identity, rendered: Rendered, restored: bool) -> Kept:
-        """For a listener, which knows a picture only by its packets."""
-        picture = marks.seal_of(identity.described + rendered.descriptor.to_bytes())
-        return self.keep(Label("", picture, rendered.descriptor.name), rendered, Grade.of(rendered, restored))
+        """For a listener. Unless a picture tells its origin, it is known only by its packets."""
+        name, origin = rendered.descriptor.name, rendered.descriptor.origin
+        picture = digest(origin, name) if origin else marks.seal_of(identity.described + rendered.descriptor.to_bytes())
+        return self.keep(Label("", picture, name), rendered, Grade.of(rendered, restored))
 
     def keep(
         self, label: Label, rendered: Rendered, grade: Grade, coding: str = "", modified: int | None = None

@@ -22,8 +22,8 @@ class RadioRoute(Route):
         super().__init__(kept, radio.byte_rate, radio.header_bytes)
         self.airtime, self.floor, self.far_rested_at = radio.airtime, floor or Floor(), -math.inf
         self.request_flags = Flag.ATTENTIVE | (0 if floor else radio.called_station) << STATION_SHIFT
-        if self.airtime.is_limited:
-            self.own_rest = (self.airtime.key_up + radio.air_time(_REQUEST_BYTES)) / self.airtime.share
+        self.request_seconds = self.airtime.key_up + radio.air_time(_REQUEST_BYTES)
+        self.own_rest = self.airtime.is_limited * self.request_seconds / self.airtime.share
 
     def on_rest(self, text: str, now: float) -> None:
         with suppress(ValueError):

@@ -16,7 +16,7 @@ from ...common.system.worker import Worker
 from ...common.wire.packet import CodedPicture
 from ..sources.backlog import Backlog, Waiting
 from ..sources.card import WaitingFile
-from ..sources.jobs import StillBeingWritten, load_version
+from ..sources.jobs import StillBeingWritten, load_opened, opened_version, with_origin
 from ..sources.outcomes import Outcome, check_is_file, failure
 from .new_files import NewFiles
 from .shots import fresh_shots
@@ -34,11 +34,16 @@ class _Item:
     coded_at: float = field(default_factory=time.monotonic)
 
 
-def _code_file(file: Waiting, spec: Spec, policy: image_in.Policy, overhead: int) -> tuple[CodedPicture, list[str]]:
-    name = short_name(file.name, spec)
+def _code_file(
+    file: Waiting, spec: Spec, policy: image_in.Policy, overhead: int, folder: str
+) -> tuple[CodedPicture, list[str]]:
+    name = short_name(file.name, spec, folder)
     if isinstance(file, WaitingFile):
         check_is_file(file)
-        picture = load_version(*file.resolved(), spec, policy, name)
+        with opened_version(*(resolved := file.resolved())) as opened:
+            picture = load_opened(opened, resolved[1], spec, policy, name)
+            if spec.scheme == "layered":  # the others would repeat it in every packet
+                picture = with_origin(picture, opened, spec.region)
     else:
         picture = image_in.load(file.image, spec, policy, name)
     return code(picture, spec, overhead), picture.notes
@@ -48,8 +53,16 @@ class Broadcast:
     """Sends each file once; with `repeat`, fresh symbols of each in turn whenever no new file waits."""
 
     def __init__(
-        self, backlog: Backlog, transmitter: Transmitter, spec: Spec, policy: image_in.Policy, repeat: bool
+        self,
+        backlog: Backlog,
+        transmitter: Transmitter,
+        spec: Spec,
+        policy: image_in.Policy,
+        repeat: bool,
+        name: str = "",
     ) -> None:
+        """`name` is a folder for all its pictures at the listeners."""
+        self._name = name
         self._backlog, self._transmitter, self._spec, self._policy = backlog, transmitter, spec, policy
         self._repeat, self._files = repeat, NewFiles(backlog)
         self._files.on_left_out = self._leave_out
@@ -128,7 +141,7 @@ class Broadcast:
         overhead = self._transmitter.envelope_bytes
         try:
             with one_picture(StillBeingWritten):
-                coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead)
+                coding, notes = await worker.call(_code_file, file, self._spec, self._policy, overhead, self._name)
         except StillBeingWritten:
             self._files.forget(file)
             self._backlog.put_back(file)

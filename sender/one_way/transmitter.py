@@ -5,6 +5,7 @@ import errno
 import socket
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Protocol
 
 from ...common.errors import TransferError, reason
@@ -20,6 +21,7 @@ from ...common.wire.keys import Role, Sealer
 
 _CATCH_UP_SECONDS, _TIMER_STEP = 0.02, 0.001
 _RETRY_SECONDS, _FULL_BUFFER_SECONDS = 0.5, 0.01
+_LOOK_UP_SECONDS = 30.0  # while there is something to send
 _FULL_BUFFER = (errno.ENOBUFS, errno.EAGAIN)
 
 
@@ -38,7 +40,7 @@ class _PacedUdp:
     """The rate counts IP and UDP headers."""
 
     def __init__(self, udp: socket.socket, to: SocketAddress, bit_rate: float) -> None:
-        self._udp, self._to, self._bit_rate = udp, to, bit_rate
+        self._udp, self.to, self._bit_rate = udp, to, bit_rate
         self._due: float | None = None
         self._in_burst = 0
 
@@ -50,12 +52,12 @@ class _PacedUdp:
             self._in_burst = 0
         self._in_burst += 1
         try:
-            self._udp.sendto(datagram, self._to)
+            self._udp.sendto(datagram, self.to)
         except OSError as error:
             if error.errno not in _FULL_BUFFER:
                 raise
             return False
-        self._due += 8 * (len(datagram) + header_bytes(self._to)) / self._bit_rate
+        self._due += 8 * (len(datagram) + header_bytes(self.to)) / self._bit_rate
         return True
 
     async def aclose(self) -> None:
@@ -82,6 +84,7 @@ class Transmitter:
         self.largest_datagram: int | None = None  # that the route carries in one piece, if the system says
         self.on_message: Callable[[str], None] = lambda text: None
         self._outlet: _Outlet | None = None
+        self._looked_up_at = 0.0
 
     async def open(self) -> None:
         if isinstance(self._to, Radio):
@@ -106,7 +109,18 @@ class Transmitter:
             await self._outlet.aclose()
             self._outlet = None
 
+    async def _follow_the_name(self, to: Endpoint, outlet: _PacedUdp) -> None:
+        """Nothing comes back to say that it has moved. If it cannot be looked up, the old address must serve."""
+        with suppress(TransferError):
+            if outlet.to not in [address for _, address in await asyncio.to_thread(resolve, to)]:
+                self.on_message(f"{to} has a new address")
+                await self.aclose()
+        self._looked_up_at = time.monotonic()
+
     async def _try(self, datagram: bytes) -> bool:
+        is_due = time.monotonic() > self._looked_up_at + _LOOK_UP_SECONDS
+        if is_due and isinstance(self._to, Endpoint) and isinstance(self._outlet, _PacedUdp):
+            await self._follow_the_name(self._to, self._outlet)
         if not self._outlet:
             await self.open()
         assert self._outlet
@@ -131,12 +145,19 @@ class Transmitter:
         await asyncio.sleep(_RETRY_SECONDS)
 
     def _open_udp(self, to: Endpoint) -> _PacedUdp:
+        """To the first of its addresses that has a route."""
+        troubles, self._looked_up_at = [], time.monotonic()
         try:
-            family, address = resolve(to)[0]
-            with sending_socket(family, address, self._interface, self._ttl) as trial:
-                trial.connect(address)
-                if mtu := datagrams.route_mtu(trial):
-                    self.largest_datagram = mtu - header_bytes(address)
-            return _PacedUdp(sending_socket(family, address, self._interface, self._ttl), address, self._bit_rate)
-        except (TransferError, OSError) as error:
-            raise _Down(f"cannot send to {to}: {reason(error)}" if isinstance(error, OSError) else str(error)) from None
+            places = resolve(to)
+        except TransferError as error:
+            raise _Down(str(error)) from None
+        for family, address in places:
+            try:
+                with sending_socket(family, address, self._interface, self._ttl) as trial:
+                    trial.connect(address)
+                    if mtu := datagrams.route_mtu(trial):
+                        self.largest_datagram = mtu - header_bytes(address)
+                return _PacedUdp(sending_socket(family, address, self._interface, self._ttl), address, self._bit_rate)
+            except (TransferError, OSError) as error:
+                troubles.append(f"cannot send to {to}: {reason(error)}" if isinstance(error, OSError) else str(error))
+        raise _Down(troubles[0])

@@ -9,9 +9,9 @@ from ...common.errors import ImageError, one_picture
 from ...common.pictures.image_in import DEFAULT_POLICY
 from ...common.spec import Spec
 from ...common.system.runtime import from_any_thread
-from ...common.video.clips import is_camera
+from ...common.video.cameras import CameraMode, is_camera
 from ...common.video.frames import budget_limits
-from ...common.video.orb_dct.descriptions import planned_descriptions
+from ...common.video.orb_dct.descriptions import planned_descriptions, planned_loss
 from ...common.video.orb_dct.encoder import OrbDctEncoder
 from ..sources.folder import FileVersion, PictureFolder
 from ..sources.newest import Newest
@@ -25,7 +25,7 @@ class VideoBroadcast:
     """A file is played once, or with `repeat` again and again. Of a camera or a folder, the newest frames are sent."""
 
     def __init__(self, path: Path, transmitter: Transmitter, spec: Spec, bit_rate: float, repeat: bool) -> None:
-        self.frames = 0
+        self.frames, self.camera_mode = 0, CameraMode()
         self.on_message: Callable[[str], None] = lambda text: None
         self._path, self._transmitter, self._spec, self._repeat = path, transmitter, spec, repeat
         self._rate = _SHARE * bit_rate / 8 * (1 - (_LINK_BYTES + transmitter.envelope_bytes) / spec.packet_size)
@@ -34,8 +34,8 @@ class VideoBroadcast:
         await self._transmitter.open()
         if self._path.is_dir():
             return await self._send_folder(PictureFolder(self._path))
-        opener = None if is_camera(self._path) else lambda: self._path.open("rb")
-        player = Player(str(self._path), opener, self._repeat)
+        source = self.camera_mode if is_camera(self._path) else lambda: self._path.open("rb")
+        player = Player(str(self._path), source, self._repeat)
         try:
             await self._send(player)
         finally:
@@ -59,7 +59,7 @@ class VideoBroadcast:
 
     async def _send(self, source: FrameSource) -> None:
         spec, epoch = self._spec, time.time() - time.monotonic()
-        encoder = self._new_encoder()
+        encoder, descriptions, loss = self._new_encoder(), planned_descriptions(spec), planned_loss(spec)
         loader, coded_at = FrameLoader(source, spec, self.on_message), time.monotonic() - _LONGEST_FRAME_SECONDS / 4
         while loaded := await loader.newest():
             capture, image = loaded
@@ -71,7 +71,7 @@ class VideoBroadcast:
             taken = round(1000 * (epoch + capture.taken_at))
             try:
                 with one_picture():
-                    packets = await asyncio.to_thread(encoder.encode, image, budget, planned_descriptions(spec), taken)
+                    packets = await asyncio.to_thread(encoder.encode, image, budget, descriptions, taken, loss)
             except ImageError as error:
                 loader.skip(capture, error)
                 encoder = self._new_encoder()  # the old one may have been left half way through the frame

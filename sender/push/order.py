@@ -6,6 +6,7 @@ from functools import cached_property
 
 from ...common.binary import Cursor, text_bytes
 from ...common.errors import StillwireError, UsageError
+from ...common.pictures.file_names import parse_camera_name
 from ...common.pictures.image_in import Policy
 from ...common.spec import DEFAULT_PACKET_SIZE, PSNR, Spec
 from ...common.wire.keys import seal_overhead
@@ -24,8 +25,7 @@ class PushOrder:
     timeout: float | None = None
 
     def __post_init__(self) -> None:
-        if not self.camera.strip(". ") or not self.camera.isprintable() or set(self.camera) & set("/\\"):
-            raise UsageError(f"'{self.camera}' cannot be a camera's name, which becomes a folder's")
+        parse_camera_name(self.camera)
         if self._room < _LEAST_NAME_BYTES:
             raise UsageError(f"the camera's name is too long for packets of {self.spec.packet_size} bytes")
 

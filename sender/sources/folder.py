@@ -22,7 +22,7 @@ from ...common.pictures.image_formats import (
 from ...common.pictures.sources import Held
 from ...common.system.reading import Writer, change_time_ns, open_inside, writer_of
 from ...common.system.stamps import stamp_of
-from ...common.video.clips import is_camera
+from ...common.video.cameras import is_camera
 from ...common.wire.listing import STAMP_BYTES, Entry
 from ...common.wire.messages import name_digest
 

@@ -22,6 +22,7 @@ from ...common.system.worker import Worker
 from ...common.units import show_bytes
 from ...common.wire.listing import Entry, code_listing, listing_bytes
 from ...common.wire.offer import origin_of
+from ...common.wire.refusals import IS_A_VIDEO
 from ..transfer.payload import Payload
 from ..transfer.source import Demand
 from .folder import FileVersion
@@ -56,7 +57,7 @@ def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.P
 def load_opened(file: BinaryIO, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
     file.seek(0)
     if container_of(file.read(SIGNATURE_BYTES)) and not spec.original:
-        raise ImageError(f"'{version.name}' is a video: watch it with --follow --video")
+        raise ImageError(f"'{version.name}' {IS_A_VIDEO}")
     file.seek(0)
     return image_in.load_file(file, f"'{version.name}'", spec, policy, name)
 
@@ -98,8 +99,13 @@ def opened_version(root: str, version: FileVersion) -> Iterator[BinaryIO]:
 def code_file(root: str, version: FileVersion, order: CodingOrder) -> Payload:
     with opened_version(root, version) as file:
         picture = load_opened(file, version, order.spec, order.policy, order.name)
-        origin = origin_of(hash_of(file))[:_ORIGIN_BYTES] if order.names_origin else b""
-    return _prepare(replace(picture, descriptor=replace(picture.descriptor, origin=origin)), order)
+        picture = with_origin(picture, file) if order.names_origin else picture
+    return _prepare(picture, order)
+
+
+def with_origin(picture: Picture, file: BinaryIO, region: str = "") -> Picture:
+    origin = origin_of(hash_of(file), region)[:_ORIGIN_BYTES]
+    return replace(picture, descriptor=replace(picture.descriptor, origin=origin))
 
 
 def code_frame(frame: Held, order: CodingOrder) -> Payload:

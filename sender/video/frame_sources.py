@@ -14,12 +14,13 @@ from ...common.errors import ImageError, NotFoundError, StillwireError, one_pict
 from ...common.pictures import image_in
 from ...common.spec import Spec
 from ...common.system.runtime import from_any_thread
-from ...common.video.clips import ClipFrame, camera_frames, clip_frames
+from ...common.video.cameras import CameraMode, camera_frames
+from ...common.video.clips import ClipFrame, clip_frames
 from ...common.video.frames import as_frame, frame_spec
 from ..sources.folder import FileVersion, Frame
 from ..sources.jobs import StillBeingWritten, load_version
 
-_LOOK_SECONDS, _LEAST_LOOK_SECONDS, _MOST_LATENESS, _LOOP_PAUSE = 1.0, 0.005, 1.0, 0.04
+_LOOK_SECONDS, _LEAST_LOOK_SECONDS, _MOST_LATENESS = 1.0, 0.005, 1.0
 RETRY_SECONDS = 0.02
 
 
@@ -114,13 +115,13 @@ class Stills:
 
 
 class Player:
-    """Reads in a thread of its own, for any number of clients. Without `open_file`, `label` is a camera."""
+    """Reads in a thread of its own, for any number of clients. `source` opens a file, or `label` is a camera."""
 
     def __init__(
-        self, label: str, open_file: Callable[[], AbstractContextManager[BinaryIO]] | None, loops: bool
+        self, label: str, source: Callable[[], AbstractContextManager[BinaryIO]] | CameraMode, loops: bool
     ) -> None:
         self.users, self.ended = 0, False
-        self._label, self._open_file, self._loops = label, open_file, loops
+        self._label, self._source, self._loops = label, source, loops
         self._latest: Capture | None = None
         self._error: StillwireError | None = None
         self._changed, self._stop = Signal(), threading.Event()
@@ -161,18 +162,18 @@ class Player:
         self._notify()
 
     def _frames(self) -> Iterator[ClipFrame]:
-        if self._open_file is None:
-            yield from camera_frames(self._label)
+        if isinstance(self._source, CameraMode):
+            yield from camera_frames(self._label, self._source, self._stop)
             return
         while True:
-            with self._open_file() as file, closing(clip_frames(file, self._label)) as frames:
+            with self._source() as file, closing(clip_frames(file, self._label)) as frames:
                 start = time.monotonic()
                 for frame in frames:
                     start = max(start, time.monotonic() - frame.seconds - _MOST_LATENESS)
                     if self._stop.wait(start + frame.seconds - time.monotonic()):
                         return
                     yield frame
-            if not self._loops or self._stop.wait(_LOOP_PAUSE):
+            if not self._loops or self._stop.wait(start + frame.seconds + frame.duration - time.monotonic()):
                 return
 
 

@@ -9,11 +9,12 @@ from functools import partial
 from PIL import Image
 
 from ...common.errors import ImageError, NotFoundError, StillwireError, UsageError
-from ...common.pictures.image_formats import SIGNATURE_BYTES, container_of
 from ...common.pictures.image_in import Policy
 from ...common.spec import ORB_DCT, Spec
 from ...common.system.reading import open_inside
 from ...common.system.runtime import cancel
+from ...common.video.cameras import CameraMode
+from ...common.video.clips import is_still
 from ...common.video.frames import budget_limits
 from ...common.video.orb_dct.descriptions import DescriptionChooser
 from ...common.video.orb_dct.encoder import OrbDctEncoder
@@ -55,7 +56,7 @@ class VideoStreams:
         return Live.of(Feed(query.spec.scheme != ORB_DCT, partial(self._start, query.spec, client, clip, find)))
 
     def _clip(self, name: str) -> FileVersion | str | None:
-        """The video file or the camera of that name."""
+        """The camera of that name, or any file but a still picture: its player says why it cannot be played."""
         if not (picture_folder := self._picture_folder):
             return None
         if picture_folder.camera and name in ("", picture_folder.only_name):
@@ -63,7 +64,7 @@ class VideoStreams:
         if version := picture_folder.version(name or picture_folder.only_name):
             try:
                 with open_inside(picture_folder.root, version.path) as file:
-                    return version if container_of(file.read(SIGNATURE_BYTES)) else None
+                    return None if is_still(file) else version
             except OSError:
                 raise NotFoundError(f"cannot read '{version.name}'") from None
         return None
@@ -102,8 +103,9 @@ class VideoStreams:
         name = clip if isinstance(clip, str) else clip.path
         if name not in self._players or self._players[name].ended:
             assert self._picture_folder
-            opener = None if isinstance(clip, str) else partial(open_inside, self._picture_folder.root, name)
-            self._players[name] = Player(name if isinstance(clip, str) else f"'{clip.name}'", opener, loops=True)
+            mode = CameraMode(self._settings.camera_size, self._settings.camera_rate)
+            source = mode if isinstance(clip, str) else partial(open_inside, self._picture_folder.root, name)
+            self._players[name] = Player(name if isinstance(clip, str) else f"'{clip.name}'", source, loops=True)
         self._players[name].users += 1
         return self._players[name]
 
@@ -139,4 +141,4 @@ class VideoStreams:
             ]
         encoder, chooser = OrbDctEncoder(spec, spec.packet_size - self._envelope_bytes), DescriptionChooser(spec)
         feed.on_losses = chooser.on_report
-        return lambda image, budget, taken: encoder.encode(image, budget, chooser.descriptions, taken)
+        return lambda image, budget, taken: encoder.encode(image, budget, chooser.descriptions, taken, chooser.loss)

@@ -1,7 +1,9 @@
 """What a reader is asked for and what it gives, and the one way from stored samples to a picture."""
 
 import importlib
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -36,6 +38,7 @@ class Decoded:
     depth: int = 0  # of deep colour, whose top 8 bits the image holds
     low_bits: Image.Image | None = None  # the rest of them, in the same mode
     value_range: tuple[float, ...] = ()  # what scaled values stood for
+    pixel_aspect: float = 1.0  # a pixel's width over its height
 
 
 class Meaning(NamedTuple):
@@ -47,6 +50,14 @@ class Meaning(NamedTuple):
     inverted: bool = False  # 0 is white
     no_data: float | None = None
     nominal: bool = False  # floats from 0 to 1 run from black to white
+
+
+def aspect_of(resolution: Any) -> float:
+    """Of a pixel, from how many there are in some length across and down."""
+    with suppress(TypeError, ValueError, ZeroDivisionError):
+        across, down = map(float, resolution)
+        return down / across if 0 < down / across < math.inf else 1.0
+    return 1.0
 
 
 def codecs(needed_for: str) -> ModuleType:

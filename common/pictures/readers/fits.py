@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import BinaryIO
 
 import numpy as np
 
 from ...errors import UnsupportedImageError
 from ..picture import Change
-from .decoded import Decoded, Meaning, Wish, from_samples
+from .decoded import Decoded, Meaning, Wish, aspect_of, from_samples
 
 _BLOCK, _CARD = 2880, 80
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -32,9 +33,9 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
     file.seek(start)
     if len(data := file.read(size := planes * height * width * sample.itemsize)) < size:
         raise EOFError("its pixels run past its end")
-    values = (
-        np.frombuffer(data, sample).reshape(planes, height, width).transpose(1, 2, 0)[::-1]
-    )  # it starts at the bottom
+    values = np.frombuffer(data, sample).reshape(planes, height, width).transpose(1, 2, 0)
+    if header.get("ROWORDER", units[0][0].get("ROWORDER", "")).upper() != "TOP-DOWN":
+        values = values[::-1]
     scale, zero = (float(header.get(key, usual).replace("D", "E")) for key, usual in (("BSCALE", "1"), ("BZERO", "0")))
     blank = int(header["BLANK"]) * scale + zero if "BLANK" in header else None
     if (scale, zero) != (1, 0):
@@ -42,6 +43,12 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
         values = values.astype(np.int64) + int(zero) if whole else values * scale + zero
     decoded = from_samples(values, Meaning(planes, no_data=blank))
     decoded.changes |= Change.FRAMES if len(images) > 1 or math.prod(more) > planes else 0
+    decoded.changes |= Change.EXTRA if sum(bool(_axes(each)) for each, _ in units) > len(images) else 0
+    is_mosaic = planes == 1 and any(header.get(key, "").upper() not in ("", "NONE") for key in ("BAYERPAT", "COLORTYP"))
+    has_blanks = blank is not None and not decoded.value_range and bool((values == blank).any())
+    decoded.changes |= Change.MEANING if is_mosaic or has_blanks else 0
+    with suppress(KeyError, ValueError, ZeroDivisionError):
+        decoded.pixel_aspect = aspect_of(1 / float(header[key]) for key in ("XPIXSZ", "YPIXSZ"))
     return decoded
 
 

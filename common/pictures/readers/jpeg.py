@@ -2,7 +2,6 @@
 
 import io
 import re
-from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
@@ -11,6 +10,7 @@ from PIL import Image
 from ...errors import UnsupportedImageError
 from ..picture import Change
 from . import pillow
+from .conventions import JPEG_MARKER, jpeg_segments
 from .decoded import Decoded, Meaning, Wish, codecs, from_samples
 
 _END = b"\xff\xd9"
@@ -18,7 +18,6 @@ _BLANK_BYTES = 128  # fewer may be picture
 _PROGRESSIVE, _SCAN = (0xC2, 0xCA), 0xDA
 _READABLE = (0xC0, 0xC1, 0xC3, 0xC9, *_PROGRESSIVE)
 _OTHER_FRAMES = {**dict.fromkeys((0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF), "hierarchical JPEG"), 0xF7: "JPEG-LS"}
-_MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _FILLERS = (b"\x00" * 64, b"\xaa\xfe\x55" * 21)
 
 
@@ -31,7 +30,7 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
     except OSError:
         file.seek(0)
         data = file.read()
-        segments = list(_segments(data))
+        segments = list(jpeg_segments(data))
         if name := next((_OTHER_FRAMES[kind] for kind, _ in segments if kind in _OTHER_FRAMES), None):
             raise UnsupportedImageError(name) from None
         frame = next((body for kind, body in segments if kind in _READABLE and len(body) > 5), b"")
@@ -56,7 +55,7 @@ def _salvaged(data: bytes, wish: Wish) -> Decoded:
     try:
         decoded = pillow.read(io.BytesIO(data + _END), wish)
     except OSError:
-        decoded = pillow.read(io.BytesIO(data[: [*_MARKER.finditer(data)][-1].start()] + _END), wish)
+        decoded = pillow.read(io.BytesIO(data[: [*JPEG_MARKER.finditer(data)][-1].start()] + _END), wish)
     decoded.changes |= Change.CUT
     return decoded
 
@@ -67,16 +66,7 @@ def _ends_in_blank_space(file: BinaryIO) -> bool:
     if file.read().strip(b"\0\xff"):
         return False
     file.seek(0)
-    return not any(kind == _END[1] for kind, _ in _segments(file.read()))
-
-
-def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
-    at = 2
-    while match := _MARKER.search(data, at):
-        at = match.end() + int.from_bytes(data[match.end() : match.end() + 2])
-        yield match[1][0], data[match.end() + 2 : at]
-        if match[0] == _END:
-            return
+    return not any(kind == _END[1] for kind, _ in jpeg_segments(file.read()))
 
 
 def _has_every_scan(segments: list[tuple[int, bytes]], components: int) -> bool:

@@ -8,7 +8,8 @@ from PIL import ExifTags, Image, ImageFile
 from ...errors import UnsupportedImageError
 from ..image_formats import readable_formats, stored_depth
 from ..picture import Change
-from .decoded import Decoded, Meaning, Wish, codecs, from_samples
+from .conventions import aspect_in_gif
+from .decoded import Decoded, Meaning, Wish, aspect_of, codecs, from_samples
 
 # In a TIFF file these sit among the camera's tags, but they describe the file's own layout.
 _LAYOUT_TAGS = frozenset({*range(254, 270), 273, 274, *range(277, 282), 284, *range(317, 348), 530, 34675, 700})
@@ -31,7 +32,7 @@ def from_image(image: Image.Image, wish: Wish, file: BinaryIO | None = None) -> 
     depth, source_file = image.info.get("bit_depth", 8), file or getattr(image, "fp", None)
     if isinstance(image, ImageFile.ImageFile) and source_file and (file or image.tile):
         depth = stored_depth(image, source_file)
-    several = Change.FRAMES if _has_other_frames(image) else Change(0)
+    several = _other_pictures(image)
     if file and (least := wish.least_size(stored)) != stored:
         image.draft(None, least)
     drafted, exif = image.size != stored, camera_metadata(image) if wish.metadata else b""
@@ -44,6 +45,9 @@ def from_image(image: Image.Image, wish: Wish, file: BinaryIO | None = None) -> 
     decoded.changes |= several
     decoded.stored_size, decoded.info, decoded.exif = stored if drafted else None, info, exif
     decoded.orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    decoded.pixel_aspect = aspect_of(info.get("jfif_density") or info.get("aspect") or info.get("dpi"))
+    if file and image.format == "GIF":
+        decoded.pixel_aspect = aspect_in_gif(file)
     return decoded
 
 
@@ -58,11 +62,13 @@ def camera_metadata(image: Image.Image) -> bytes:
     return kept.tobytes() if kept else b""
 
 
-def _has_other_frames(image: Image.Image) -> bool:
-    if image.format == "MPO":  # unless it says that they are views, its others are previews or depth
-        entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, ())
-        return any("Multi-Frame" in entry["Attribute"]["MPType"] for entry in entries[1:])
-    return bool(getattr(image, "is_animated", False))
+def _other_pictures(image: Image.Image) -> Change:
+    if image.format != "MPO":
+        return Change.FRAMES if getattr(image, "is_animated", False) else Change(0)
+    kinds = [entry["Attribute"]["MPType"] for entry in getattr(image, "mpinfo", {}).get(_MP_ENTRIES, ())[1:]]
+    if any("Multi-Frame" in kind for kind in kinds):
+        return Change.FRAMES
+    return Change(0) if all("Thumbnail" in kind for kind in kinds) else Change.EXTRA  # depth, or a gain map
 
 
 def _deep_png(file: BinaryIO, key: Any) -> Decoded:

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from contextlib import suppress
 from typing import Any, BinaryIO
 
@@ -14,9 +15,10 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from ...errors import UnsupportedImageError
 from ..picture import Change
 from . import pillow
-from .decoded import Decoded, Meaning, Wish, from_samples
+from .decoded import Decoded, Meaning, Wish, aspect_of, from_samples
 
 _ORIENTATION, _INK_SET, _NO_DATA, _DNG_VERSION = 274, 332, 42113, 50706
+_GDAL_METADATA, _LAYERS, _CURVES = 42112, 37724, (291, 301)
 _RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 _GREY = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK)
 _MOST_PAGES, _MOST_SAMPLE_BYTES = 32, 2 << 30
@@ -41,11 +43,22 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
             stacked = tiff.is_stk or (tiff.imagej_metadata or {}).get("images", 1) > 1 or full[0].imagedepth > 1
             decoded.changes |= Change.FRAMES if len(full) > 1 or stacked or len(chain) == _MOST_PAGES else 0
             decoded.changes |= Change.BANDS if any(page.is_mask for page in pages) else 0
+            decoded.changes |= Change.EXTRA if _LAYERS in full[0].tags else 0
+            decoded.changes |= Change.MEANING if _is_calibrated(tiff, full[0]) else 0
     if wish.metadata:
         with suppress(OSError, ValueError, SyntaxError):
             file.seek(0)
             decoded.exif = pillow.camera_metadata(Image.open(file, formats=["TIFF"]))
     return decoded
+
+
+def _is_calibrated(tiff: tifffile.TiffFile, page: Any) -> bool:
+    """By GDAL's scale and offset, ImageJ's function or colour table, or TIFF's own response curves."""
+    items = re.findall(r'role="(scale|offset)"[^>]*>\s*([-+.\deE]+)', str(page.tags.valueof(_GDAL_METADATA, "")))
+    is_scaled = any(float(value) != (role == "scale") for role, value in items)
+    return (
+        is_scaled or bool({"cf", "LUTs"} & set(tiff.imagej_metadata or ())) or any(tag in page.tags for tag in _CURVES)
+    )
 
 
 def _largest_in_raw(pages: list[Any], file: BinaryIO, size: int, wish: Wish) -> Decoded:
@@ -80,6 +93,7 @@ def _read_page(page: Any, file: BinaryIO, size: int, wish: Wish, is_first: bool)
         raise UnsupportedImageError(f"TIFF, as {error}") from None
     decoded = _interpret(stored[0] if len(stored) == 1 else np.moveaxis(stored[..., 0], 0, 2), page)
     decoded.info, decoded.orientation = {"icc_profile": page.iccprofile}, page.tags.valueof(_ORIENTATION, 1)
+    decoded.pixel_aspect = aspect_of(page.resolution)
     return decoded
 
 
@@ -122,6 +136,8 @@ def _interpret(values: np.ndarray, page: Any) -> Decoded:
         no_data = float(page.tags.valueof(_NO_DATA))
     decoded = from_samples(values, Meaning(colours, alpha, bits, page.photometric == PHOTOMETRIC.MINISWHITE, no_data))
     decoded.changes |= Change.PREMULTIPLIED if premultiplied else 0
+    has_blanks = no_data is not None and not decoded.value_range and bool((values == no_data).any())
+    decoded.changes |= Change.MEANING if has_blanks else 0
     return decoded
 
 

@@ -35,7 +35,7 @@ class _Analysis(NamedTuple):
 class OrbDctEncoder:
     def __init__(self, spec: Spec, datagram_bytes: int, stream: int | None = None) -> None:
         options = spec.scheme_options()
-        self._orb, self._scaled = options["transform"] == "orb", options["matrix"] == "scaled"
+        self._alone, self._scaled = {"plain": 0.0, "orb": 1.0}.get(options["transform"]), options["matrix"] == "scaled"
         self._allocate = quantiser.at_one_slope if options["allocation"] == "slope" else quantiser.at_one_factor
         self._factor = options["factor"] and int(np.searchsorted(FACTORS, options["factor"])) + 1
         self._datagram_bytes, self._room = datagram_bytes, datagram_bytes - HEADER_BYTES - _SECTION_BYTES
@@ -46,13 +46,19 @@ class OrbDctEncoder:
         self._size, self._number = (0, 0), -1
         self._debt, self._calibration = 0.0, 1.0  # bytes spent beyond the budgets; true bits over estimated ones
 
-    def encode(self, image: Image.Image, budget: int, descriptions: int, milliseconds: int) -> list[bytes]:
-        """The packets of one stretch of the frame follow each other, so a burst shorter than that spares one."""
+    def encode(
+        self, image: Image.Image, budget: int, descriptions: int, milliseconds: int, loss: float = 0.0
+    ) -> list[bytes]:
+        """The packets of one stretch of the frame follow each other, so a burst shorter than that spares one.
+
+        `loss` is the chance that a packet is lost when the one before it arrives.
+        """
+        alone = transform.share_alone(loss) if self._alone is None else self._alone
         geometry, is_first = Geometry(*image.size, descriptions), image.size != self._size
         self._size, self._number = image.size, self._number + 1
         if is_first:
             self._planes = geometry.grey()
-        analysis = self._analyse(to_planes(image), geometry, is_first)
+        analysis = self._analyse(to_planes(image), geometry, is_first, alone)
         target = budget * _FIRST_FRAME_BUDGETS if is_first else budget - self._debt / _DEBT_FRAMES
         factors, bits = self._choose_factors(analysis, geometry, target)
         levels = quantiser.quantise(
@@ -65,15 +71,17 @@ class OrbDctEncoder:
                 plane[geometry.phase(number)] = rebuilt
         coded = factors[levels.reshape(len(levels), -1)[:, 1:].any(axis=1)]
         usual = int(np.median(coded)) if len(coded) else len(FACTORS) - 2
-        header = Header(self._stream, self._number, milliseconds, geometry, self._orb, self._scaled, usual, 0, 0, 0, 0)
+        header = Header(
+            self._stream, self._number, milliseconds, geometry, alone > 0.5, self._scaled, usual, 0, 0, 0, 0
+        )
         packets = self._packets(header, parts, bits.reshape(descriptions, -1))
         self._account(sum(map(len, packets)), len(packets), bits.sum(), budget)
         return packets
 
-    def _analyse(self, source: Planes, geometry: Geometry, is_first: bool) -> _Analysis:
+    def _analyse(self, source: Planes, geometry: Geometry, is_first: bool, alone: float) -> _Analysis:
         found, count = [], geometry.macroblocks
         for number in range(geometry.descriptions):
-            planes = [transform.description_of(plane, geometry, number, self._orb) for plane in source]
+            planes = [transform.description_of(plane, geometry, number, alone) for plane in source]
             reference, luma = loop.reference_of(self._planes, geometry, number), tiles(planes[0], 16)
             vectors, difference = reference.search(luma)
             spread = np.abs(luma - luma.mean(axis=(1, 2), keepdims=True)).sum(axis=(1, 2))

@@ -4,6 +4,9 @@ ORB-DCT picks the coefficients whose inverse DCT, once the missing pixels are av
 original. The inverse DCT is orthonormal, so that is the plain DCT of the least-squares samples, for intra
 and inter blocks alike. The thesis solves for each 8×16 block alone. Here it is solved for whole lines, as the
 receiver averages across the edges of blocks.
+
+Those samples assume that the other description is lost, and are wrong when it arrives. By default the error of each
+case is weighed by how likely it is.
 """
 
 from functools import lru_cache
@@ -12,6 +15,7 @@ import numpy as np
 
 from .geometry import STRIDES, Geometry
 
+_LASTING_FRAMES, _STEPS = 4, 16
 _K = np.arange(8)
 DCT = np.cos(np.outer(_K, 2 * _K + 1) * np.pi / 16) * np.where(_K, 0.5, 8**-0.5)[:, None]
 
@@ -32,19 +36,28 @@ def averaging(length: int, phase: int) -> np.ndarray:
     return matrix
 
 
-@lru_cache(maxsize=16)
-def _least_squares(length: int, phase: int) -> np.ndarray:
-    matrix = averaging(length, phase)
-    return np.linalg.solve(matrix.T @ matrix, matrix.T).astype(np.float32)
+def share_alone(loss: float) -> float:
+    """Of the time that a description is shown without its neighbour, if a packet that follows one is lost so often.
+
+    It is in sixteenths, so that it does not waver. A loss is predicted on into the frames that follow.
+    """
+    return round(_STEPS * (1 - (1 - loss) ** _LASTING_FRAMES)) / _STEPS
 
 
-def description_of(plane: np.ndarray, geometry: Geometry, description: int, orb: bool) -> np.ndarray:
-    """The samples to code."""
+@lru_cache(maxsize=32)
+def _least_squares(length: int, phase: int, alone: float) -> np.ndarray:
+    matrix, own = averaging(length, phase), np.eye(length)[phase::2]
+    normal = alone * matrix.T @ matrix + (1 - alone) * np.eye(length // 2)
+    return np.linalg.solve(normal, alone * matrix.T + (1 - alone) * own).astype(np.float32)
+
+
+def description_of(plane: np.ndarray, geometry: Geometry, description: int, alone: float) -> np.ndarray:
+    """The samples to code. With `alone` at 0 they are the plain DCT's, and at 1 ORB-DCT's."""
     down, across = geometry.phase(description)
-    if not orb or geometry.descriptions == 1:
+    if not alone or geometry.descriptions == 1:
         return plane[down, across].astype(np.float32)
-    samples = plane.astype(np.float32) @ _least_squares(plane.shape[1], across.start).T
-    return (_least_squares(plane.shape[0], down.start) @ samples if down.step == 2 else samples).clip(0, 255)
+    samples = plane.astype(np.float32) @ _least_squares(plane.shape[1], across.start, alone).T
+    return (_least_squares(plane.shape[0], down.start, alone) @ samples if down.step == 2 else samples).clip(0, 255)
 
 
 def error_weights(descriptions: int) -> np.ndarray:

@@ -167,7 +167,7 @@ def test_overviews_are_not_pages_and_premultiplied_colour_is_divided():
             tiff(GREY).replace(struct.pack("<HHIH", 259, 3, 1, 1), struct.pack("<HHIH", 259, 3, 1, 34661)),
             "TIFF with JBIG",
         ),
-        (bytes(imagecodecs.jpegxl_encode(SCENE)), "JPEG XL"),
+        (bytes(imagecodecs.qoi_encode(SCENE)), "QOI"),
         (bytes(imagecodecs.jpegls_encode(GREY)), "JPEG-LS"),
         (b"FUJIFILMCCD-RAW 0201" + bytes(99), "camera raw"),
         (

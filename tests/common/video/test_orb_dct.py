@@ -47,15 +47,33 @@ def test_any_size_and_a_changing_number_of_descriptions(size):
         assert psnr(frame, decoder.decode(encoder.encode(frame, 0, descriptions, 0))) > 22
 
 
-def test_no_other_samples_average_to_a_nearer_picture():
+@pytest.mark.parametrize("alone", [0.25, 1])
+def test_no_other_samples_leave_less_error_to_expect(alone):
     rng, geometry = np.random.default_rng(0), Geometry(32, 32, 2)
     plane = rng.integers(90, 160, (32, 32), np.uint8)
-    best = transform.description_of(plane, geometry, 1, orb=True)
+    best = transform.description_of(plane, geometry, 1, alone)
 
     def error(samples):
-        return np.square(samples @ transform.averaging(32, 1).T - plane).sum()
+        averaged, interleaved = samples @ transform.averaging(32, 1).T - plane, samples - plane[:, 1::2]
+        return alone * np.square(averaged).sum() + (1 - alone) * np.square(interleaved).sum()
 
     assert all(error(best) < error(best + rng.normal(0, 0.3, best.shape)) for _ in range(20))
+
+
+@pytest.mark.parametrize(("loss", "same_as"), [(0, "plain"), (0.9, "orb")])
+def test_the_default_transform_follows_the_loss(loss, same_as):
+    usual, fixed = (OrbDctEncoder(spec_of(options), 500, stream=1) for options in ("", f"transform={same_as}"))
+    assert usual.encode(FRAMES[0], 1500, 2, 0, loss) == fixed.encode(FRAMES[0], 1500, 2, 0)
+
+
+def test_the_loss_is_learnt_from_reports_and_forgotten():
+    chooser = DescriptionChooser(spec_of(""))
+    for second in range(200):
+        chooser.on_report(10, 3, second)
+    assert chooser.loss == pytest.approx(0.1, abs=0.01)
+    for second in range(200, 400):
+        chooser.on_report(10, 0, second)
+    assert transform.share_alone(chooser.loss) == 0
 
 
 @pytest.mark.parametrize("descriptions", [2, 4])

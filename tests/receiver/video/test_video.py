@@ -138,8 +138,12 @@ def test_simulate_takes_a_clip(cli, folder):
 def test_what_cannot_work_is_named(cli, served, folder, monkeypatch):
     write_clip(folder / "a.y4m", FRAMES[:2])
     (folder / "cut.webm").write_bytes(b"\x1a\x45\xdf\xa3" + bytes(100))
+    (folder / "notes.txt").write_text("Battery at 12 volts, and all is well.")
     for arguments, words in (
         (["a.y4m"], "is a video: watch it with --follow --video"),
+        (["a.y4m", "--follow"], "is a video: watch it with --follow --video"),
+        (["notes.txt", "--follow", "--video"], "'notes.txt' is not a video file"),
+        (["a.y4m", "--follow", "--video", "-o", "a.mp4"], "recorded as .webm or .mkv"),
         (["cut.webm", "--follow", "--video"], "cannot read 'cut.webm' as video"),
         (["a.y4m", "--follow", "--video", "--lossless"], "with loss"),
         (["a.y4m", "--follow", "--video", "--mode", "tcp"], "UDP only"),
@@ -149,6 +153,18 @@ def test_what_cannot_work_is_named(cli, served, folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     status, _, err = cli("get", f"{served}/a.y4m", "--follow", "--video")
     assert status == 2 and err.count("\n") == 1 and "stillwire[video]" in err
+
+
+def test_following_ends_at_its_deadline(cli, served, free_port):
+    assert cli("get", served, "--follow", "--deadline=3")[:2] == (0, "newest.png\n")
+    status, _, err = cli("get", f"127.0.0.1:{free_port()}", "--follow", "--deadline=0.3")
+    assert status == 1 and "no picture came" in err
+
+
+async def test_a_file_that_cannot_be_served_is_named_at_the_start(tmp_path, caplog):
+    (tmp_path / "a.wmv").write_bytes(bytes(range(256)))
+    async with stillwire.Sender(tmp_path / "a.wmv", port=0):
+        assert "a.wmv is not a video file" in caplog.text
 
 
 def round_trip():

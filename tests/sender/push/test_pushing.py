@@ -199,7 +199,7 @@ def test_mistakes_get_one_line(cli, folder, served, spawn, free_port, inbox):
     for arguments, status, cause in (
         (("put", folder, "--to", served), 1, "has no inbox"),
         (("put", folder, "--to", f"127.0.0.1:{free_port()}"), 1, "no inbox at"),
-        (("put", folder, "--to", keyed, "--watch"), 1, "needs a key"),
+        (("put", folder, "--to", keyed), 1, "needs a key"),
         (("put", "missing.png", "--to", keyed, "--key-file", "key"), 1, "cannot read missing.png"),
         (("put", folder, "--to", keyed, "--name", "a/b"), 2, "camera's name"),
         (("put", folder, "--to", keyed, "--skip-existing"), 2, "needs --watch"),
