@@ -69,7 +69,7 @@ def test_every_flag_named_exists(capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for path, _, anchor in (link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text())):
+    for path, _, anchor in (link.partition("#") for link in re.findall(r"\]\((?!https://)([^)]+)\)", page.read_text())):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:

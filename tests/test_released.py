@@ -192,7 +192,11 @@ def test_a_watching_camera_and_its_inbox_are_upgraded(start, folder, free_port, 
     while (line := camera.stdout.readline()) != "between.png: stored\n":
         assert line.startswith("between.png")
     camera.wait_for("photo.png is left out").terminate()
-    assert camera.wait() == 0 and sorted(os.listdir(tmp_path / "in/a")) == ["between.png", "kept.png"]
+    camera.wait()  # it may still have been asking about the others
+    assert sorted(os.listdir(tmp_path / "in/a")) == ["between.png", "kept.png"]
+    rest = start("now", *put[:-2])
+    assert rest.wait() == 0 and "3 pictures were up to date" in rest.messages
+    assert sorted(os.listdir(tmp_path / "in/a")) == ["between.png", "kept.png", "photo.png"]
 
 
 @BOTH_WAYS

@@ -28,6 +28,8 @@ from .orb_transform import KNOTS, choose_ridge, fit_inverse, prefilter, reconstr
 
 _SAMPLE_STRIPS, _STRIP_ROWS, _SAMPLE_WIDTH = 4, 32, 2048
 
+_GENTLER = 0.4  # of restoration's noise level, since undoing ORB magnifies what restoration gets wrong
+
 Box = tuple[int, int, int, int]
 
 
@@ -97,7 +99,8 @@ def rebuild(arrived: Arrived, restore: Restorer) -> Image.Image:
     blank = mean.resize(size, Image.Resampling.NEAREST)
     pictures, present, level = _decode(streams, _boxes(size, columns, rows), descriptions, blank)
     if restore is not unrestored:
-        pictures = [restore(picture, Noise(level)) for picture in pictures]
+        gentler = Noise(level - _GENTLER * bool(gains))
+        pictures = [restore(picture, gentler) for picture in pictures]
     planes = reconstruct([to_planes(picture) for picture in pictures], present, gains)
     return from_planes(planes[:, : descriptor.height, : descriptor.width], descriptor.mode)
 

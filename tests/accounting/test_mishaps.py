@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from hypothesis import Phase, settings
+from hypothesis import Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 from mishaps import SIZE, Disks, clip_file, likeness, number_of, tinted_file
@@ -461,8 +461,12 @@ class Mishaps(RuleBasedStateMachine):
 
 
 def test_every_file_is_delivered_or_named_and_nothing_is_lost_or_stored_twice():
-    quick = settings(max_examples=8, stateful_step_count=30, phases=[Phase.generate], print_blob=True)
-    run_state_machine_as_test(Mishaps, settings=quick)
+    quick = settings(max_examples=4, stateful_step_count=30, phases=[Phase.generate], print_blob=True)
+    # Seeded by number, until each kind of step has been taken: what a seed draws changes with the source's constants.
+    for number in range(20):
+        run_state_machine_as_test(seed(number)(lambda: Mishaps()), settings=quick)
+        if number and TOTALS["puts"] and TOTALS["mirrors"] and TOTALS["kills"]:
+            break
     until = time.monotonic() + float(os.environ.get("STILLWIRE_MISHAP_SECONDS", 0))
     while time.monotonic() < until:
         run_state_machine_as_test(Mishaps, settings=settings(quick, derandomize=False, stateful_step_count=60))

@@ -41,7 +41,8 @@ def test_get_writes_the_format_of_the_extension_and_reports(cli, served):
 
 def test_jp2_holds_the_received_stream_itself(cli, served):
     for name in ("a.png", "a.jp2", "a.j2k"):
-        assert cli("get", f"{served}/photo.png", "-o", name, "--size", "5kB", "--no-restore")[0] == 0
+        tune = ["--tune", "psnr"] * (name == "a.png")
+        assert cli("get", f"{served}/photo.png", "-o", name, "--size", "5kB", "--no-restore", *tune)[0] == 0
     assert same(Image.open("a.jp2"), Image.open("a.png"))
     assert Path("a.jp2").read_bytes().endswith(Path("a.j2k").read_bytes())
     assert Path("a.j2k").stat().st_size == pytest.approx(5100, rel=0.03)

@@ -165,5 +165,5 @@ def test_encode_takes_folders_and_goes_on_after_a_bad_file(cli, folder):
 def test_batches_add_up(cli, folder, size):
     for batch in "123":
         cli("encode", folder / "photo.png", "-o", batch, "--batch", batch, "--packet-size", size, "--size", "5kB")
-        Path(batch).write_bytes(Path(batch).read_bytes()[: Path(batch).stat().st_size * 4 // 10])
+        Path(batch).write_bytes(Path(batch).read_bytes()[: Path(batch).stat().st_size * 35 // 100])
     assert [cli("decode", *names, "-o", "a.png")[0] for names in ("12", "123")] == [3, 0]

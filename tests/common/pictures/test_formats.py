@@ -52,7 +52,7 @@ def test_formats_arrive_as_they_look(saved, kind, options):
     path = saved(SMALL, kind, **options)
     received = exact(path)
     assert same(received.image, Image.open(path).convert("RGB"))
-    assert received.lossless
+    assert received.lossless == (kind != "MPO")  # whose second picture is left behind
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "WEBP", "AVIF"])

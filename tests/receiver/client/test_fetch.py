@@ -4,7 +4,7 @@ import asyncio
 import os
 import socket
 import unicodedata
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 
 import numpy as np
 import pytest
@@ -38,13 +38,18 @@ async def tcp_relay(port, target_port, limit=None):
     """On the UDP relay's port. It stalls for good after `limit` bytes of the answer."""
     seen, writers = bytearray(), []
 
+    async def copy(reader, writer, most):
+        carried = b""
+        with suppress(OSError):
+            while data := await reader.read(1 << 16):
+                seen.extend(data)
+                writer.write((carried + data)[len(carried) : most])
+                carried += data
+
     async def carry(reader, writer):
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", target_port)
         writers.extend((writer, far_writer))
-        far_writer.write(request := await reader.read(4096))
-        answer = await far_reader.read()
-        seen.extend(request + answer)
-        writer.write(answer[:limit])
+        await asyncio.gather(copy(reader, far_writer, None), copy(far_reader, writer, limit))
 
     server = await asyncio.start_server(carry, "127.0.0.1", port)
     try:
