@@ -90,13 +90,12 @@ class MirrorRecord:
 
     def _take_over(self, label: Label, whole: Grade) -> bool:
         """From the same picture under another name."""
-        for copy in map(
-            self._index.checked,
-            self._index.select("picture = ? AND owner != ? LIMIT 4", label.picture, text_bytes(label.owner)),
-        ):
-            if copy.state == State.SOUND and copy.grade.covers(whole) and copy.grade.metadata >= whole.metadata:
-                self._output.take_over(label, copy, move=self.has_left(copy.owner))
-                return True
+        with self._index.database.transaction():  # or the other name's own fetch may move the file meanwhile
+            twins = self._index.select("picture = ? AND owner != ? LIMIT 4", label.picture, text_bytes(label.owner))
+            for copy in map(self._index.checked, twins):
+                if copy.state == State.SOUND and copy.grade.covers(whole) and copy.grade.metadata >= whole.metadata:
+                    self._output.take_over(label, copy, move=self.has_left(copy.owner))
+                    return True
         return False
 
     def _conclude(self, picture: Mirrored, label: Label, is_new: bool = True) -> None:

@@ -182,6 +182,7 @@ class Inbox:
         if not (opening := self._openings.get(owner := owner_of(offer))):
             opening = self._openings[owner] = asyncio.ensure_future(asyncio.to_thread(self.store.open_account, owner))
             opening.add_done_callback(lambda _: self._openings.pop(owner))
+            opening.add_done_callback(lambda done: done.cancelled() or done.exception())  # nobody may wait any more
         await asyncio.shield(opening)
 
     async def _answer(self, incoming: _Incoming) -> tuple[Holding, str] | None:

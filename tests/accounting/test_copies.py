@@ -3,6 +3,9 @@
 import asyncio
 import json
 import os
+import shutil
+import threading
+from dataclasses import replace
 
 import pytest
 from mishaps import number_of, tinted_file
@@ -10,6 +13,7 @@ from PIL import Image, ImageDraw
 from samples import photo, same
 
 from stillwire.receiver.storage.grade import EXACT, LOSSY, ORIGINAL, Grade
+from stillwire.receiver.storage.output_folder import OutputFolder
 
 LOSSLESS, LONGER = {"lossless": True}, {"size": 3000}
 
@@ -115,3 +119,25 @@ def test_a_mirror_that_has_better_is_up_to_date_whatever_the_dates(cli, served, 
         assert cli("get", address, "-o", "out", "--size=3kB") == (0, "", "stillwire: 1 of 1 pictures were up to date\n")
     (saved,) = (os.path.join(parent, name) for parent, _, names in os.walk("out") for name in names)
     assert same(Image.open(saved), chart())
+
+
+def test_a_mirrors_copy_is_not_moved_while_another_name_takes_it_over(cli, served, folder, monkeypatch):
+    mirror = "get", f"{served}/", "-o", "out", "--size", "3kB"
+    assert cli(*mirror)[0] == 0
+    shutil.copy(folder / "photo.png", folder / "twin.png")
+    take_over, movers = OutputFolder.take_over, []
+
+    def raced(output, label, source, move):
+        def step_aside():
+            with output.index.database.transaction():
+                output._move(replace(source), source.path.with_name("aside.png"))
+
+        movers.append(threading.Thread(target=step_aside))
+        movers[-1].start()
+        movers[-1].join(0.2)
+        take_over(output, label, source, move)
+
+    monkeypatch.setattr(OutputFolder, "take_over", raced)
+    assert cli(*mirror)[0] == 0
+    movers[0].join()
+    assert same(Image.open("out/twin.png"), Image.open("out/aside.png"))
