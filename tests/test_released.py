@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from radio_channel import RadioChannel
 from samples import moving, photo, png, same, write_clip
 
 from stillwire.common.pictures.planes import psnr
@@ -166,6 +167,21 @@ async def test_put_and_the_inbox(start, folder, free_port, tmp_path):
             == 0
         )
     assert all(same(Image.open(tmp_path / "in/a" / path.name), Image.open(path)) for path in folder.iterdir())
+
+
+@BOTH_WAYS
+@SINCE_1_1
+def test_a_radio_one_to_one(start, folder, tmp_path):
+    create_key_file(tmp_path / "key")
+    photo((48, 32)).save(path := folder / "photo.png")
+    flags = "--rate=56k", "--key-file=key", "--callsign=N0CALL"
+    with RadioChannel(tmp_path, 60_000, 0.05, 0.05) as channel:
+        near, far = (f"kiss:{port.path}?baud=115200" for port in channel.ports)
+        base = start("receiver", "serve", folder, "--inbox=in", "--listen", far, *flags).wait_for("serving")
+        assert start("sender", "put", path, "--to", near, "--name=a", "--lossless", *flags).wait() == 0
+        assert start("sender", "get", f"{near}/photo.png", "-o", "got.png", "--lossless", *flags).wait() == 0
+        base.kill()
+    assert all(same(Image.open(tmp_path / name), Image.open(path)) for name in ("in/a/photo.png", "got.png"))
 
 
 @SINCE_1_1
