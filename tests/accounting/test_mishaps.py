@@ -322,7 +322,8 @@ class Mishaps(RuleBasedStateMachine):
             return  # the inbox's threads may be between two files
         self.wrecked = {path for path in self.wrecked if path.exists() and self.read(path).number is None}
         for folder, best in self.best.items():
-            here = [self.read(path) for path in files_under(folder) if path not in self.edited]
+            with self.inbox_at_rest():
+                here = [self.read(path) for path in files_under(folder) if path not in self.edited]
             moved = [self.read(path) for path in self.archive.iterdir() if folder == self.inbox]
             for number, (least, had_metadata) in best.items():
                 copies = [each for each in here + moved if each.number == number]
@@ -339,6 +340,10 @@ class Mishaps(RuleBasedStateMachine):
         if self.disks.dead:
             counts = Counter(self.read(path).number for path in files_under(folder))
             self.may_be_twice |= {(folder, number) for number, count in counts.items() if count > 1}
+
+    def inbox_at_rest(self):
+        """After a camera is killed, a thread of the inbox may still be between two files."""
+        return self.receiver._service.inbox.store._output.index.database._lock
 
     def start_inbox(self):
         self.receiver = self.runner.run(stillwire.Sender(port=self.port, inbox=self.inbox).__aenter__())
@@ -392,7 +397,8 @@ class Mishaps(RuleBasedStateMachine):
     @invariant()
     def each_picture_has_one_file(self):
         for folder in self.best if not self.watcher else ():
-            here = [self.read(path) for path in files_under(folder) if not (path in self.edited or is_unranked(path))]
+            with self.inbox_at_rest():
+                here = [self.read(p) for p in files_under(folder) if not (p in self.edited or is_unranked(p))]
             # A small exact copy and a large lossy one each hold something that the other lacks.
             for (number, _), count in Counter((e.number, e.size) for e in here if e.number is not None).items():
                 allowed = len(self.mirror_names[number]) if folder == self.mirrored else 1
