@@ -95,7 +95,7 @@ class Mishaps(RuleBasedStateMachine):
         self.patch.setattr(dialogue, "_FIRST_RETRY", 0.02)
         self.numbers, self.sources, self.broken = itertools.count(), {}, set()  # by number; contents that are damaged
         self.best = {self.inbox: {}, self.mirrored: {}}  # of each picture, what must never be lost
-        self.edited, self.wrecked = {}, set()
+        self.edited, self.edited_from, self.wrecked = {}, {}, set()
         self.may_be_twice, self.mirror_names, self.done = set(), defaultdict(set), set()
         self.port, self.receiver, self.watcher = 0, None, None
         self.start_inbox()
@@ -193,9 +193,10 @@ class Mishaps(RuleBasedStateMachine):
         self.stop_watching()
         self.runner.run(self.receiver.__aexit__())
         shutil.rmtree(self.inbox / what, ignore_errors=True)
-        shutil.rmtree(self.archive)
-        self.archive.mkdir()
         self.edited = {path: data for path, data in self.edited.items() if path.exists()}
+        for kept in self.archive.iterdir():  # an edited file still stands for its picture, by its mark
+            if self.edited_from.get(kept) not in self.edited:
+                kept.unlink()
         self.wrecked = {path for path in self.wrecked if path.exists()}
         self.best[self.inbox], self.done = {}, set()
         self.start_inbox()
@@ -242,7 +243,10 @@ class Mishaps(RuleBasedStateMachine):
             path.write_bytes(path.read_bytes()[:200])
             self.wrecked.add(path)
         else:
-            shutil.copy(path, (self.archive if folder == self.inbox else self.unedited) / str(next(self.numbers)))
+            kept = (self.archive if folder == self.inbox else self.unedited) / str(next(self.numbers))
+            shutil.copy(path, kept)
+            if act == "edit" and read_mark(path):
+                self.edited_from[kept] = path
             path.unlink() if act == "move" else self.edit(path)
 
     def edit(self, path):

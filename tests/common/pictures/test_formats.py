@@ -48,6 +48,7 @@ def saved(tmp_path):
         ("TIFF", {"compression": "tiff_lzw"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:not lossless")
 def test_formats_arrive_as_they_look(saved, kind, options):
     path = saved(SMALL, kind, **options)
     received = exact(path)
