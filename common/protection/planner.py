@@ -38,6 +38,7 @@ _SALVAGE, _SALVAGE_PACKET_BYTES = 0.6, 1100
 _COMPLETION = 0.95
 _LEAST_ROOM = 16
 _EVERY_COUNT, _LEAP = 64, 0.4
+_EVEN_FROM, _EVEN_SHARE = 24, 0.65  # with so many packets, so full, a further one adds about its own bytes or less
 _PREVIEW_SHARE = 0.02
 _ONE_BLOCK_SYMBOLS, _ONE_BLOCK_BYTES = 32_000, 3_000_000  # a quarter could miss a second RaptorQ block altogether
 
@@ -85,7 +86,9 @@ class Planner:
             if capacity(levels) >= size:
                 return shrink(levels, size), packets
             leap = (size / capacity(levels)) ** _LEAP if packets > _EVERY_COUNT else 1
-            packets = max(packets + 1, int(packets * leap))
+            is_even = packets >= _EVEN_FROM and capacity(levels) > _EVEN_SHARE * packets * self.datagram_bytes
+            short_by = (size - capacity(levels)) // self.datagram_bytes if is_even else 0
+            packets = max(packets + max(1, short_by), int(packets * leap))
         raise UsageError(f"this would take more than {most} packets: use larger ones, or a smaller size")
 
     def without_loss(self, size: int) -> Levels:
