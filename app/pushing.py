@@ -20,7 +20,7 @@ from stillwire.sender.sources.folder import Frame
 
 KEYWORDS = (
     *("bpp", "size", "lossless", "tune", "max_side", "region", "packet_size", "original"),
-    *("key_file", "rate", "timeout", *RADIO_KEYWORDS),
+    *("key_file", "rate", "timeout", "no_reference", *RADIO_KEYWORDS),
 )
 
 
@@ -36,7 +36,7 @@ def new_upload(
     **given: Any,
 ) -> Upload:
     """`on_disk`: what is delivered is recorded in the user's state folder, as it always is with `watch`."""
-    for keyword in given.keys() - KEYWORDS:
+    for keyword in given.keys() - {*KEYWORDS, "reference"}:
         raise UsageError(f"put has no option '{keyword}'")
     to, options = Options.for_address(to, **given)
     camera, timeout = socket.gethostname() if name is None else name, options.transport.patience.timeout
@@ -47,6 +47,7 @@ def new_upload(
         options.key,
         options.rate,
         timeout,
+        options.reference,
     )
     backlog, offers = Backlog(sources, watch, newest_first), Offers(to, options.key, options.rate, timeout, watch)
     record = state_folder() / "camera.db" if on_disk or watch else None

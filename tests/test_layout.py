@@ -16,7 +16,20 @@ PARTS = ("common", "sender", "receiver", "echo_probe")
 
 # Each may import only those before it. "" stands for the loose files.
 FOLDERS = {
-    "common": ("", "system", "pictures", "j2k", "looks", "protection", "wire", "framing", "links", "schemes", "video"),
+    "common": (
+        "",
+        "system",
+        "pictures",
+        "j2k",
+        "looks",
+        "references",
+        "protection",
+        "wire",
+        "framing",
+        "links",
+        "schemes",
+        "video",
+    ),
     "sender": ("", "congestion", "transfer", "sources", "video", "daemon", "push", "one_way"),
     "receiver": ("", "transfer", "storage", "display", "client", "video", "inbox", "one_way"),
 }

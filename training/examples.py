@@ -7,12 +7,13 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 
 from stillwire.common.j2k.codec import compress, decompress
-from stillwire.common.j2k.embedded import EmbeddedStream, noise_level, single_layer
+from stillwire.common.j2k.embedded import EmbeddedStream, finest_planes, noise_level, single_layer
 from stillwire.common.j2k.layout import Layout
 from stillwire.common.looks import masking
-from stillwire.common.looks.carrier import carrier_layout, to_carrier
-from stillwire.common.looks.stage import noise_in, picture_in
-from stillwire.common.looks.weighting import weigh
+from stillwire.common.looks.carrier import amplified, carrier_layout, from_carrier, to_carrier
+from stillwire.common.looks.stage import noise_in
+from stillwire.common.looks.weighting import unweigh, weigh
+from stillwire.common.pictures.planes import from_planes
 
 SIDE = 384
 RATES = ((0.05, 0.18), (0.2, 0.45), (0.5, 0.9), (1.0, 2.2))  # bits per pixel: one version from each range
@@ -96,11 +97,13 @@ def coded_versions(picture, weighted, rng):
             half = masking.stretched(masking_map, half.shape).astype(np.float16)
     ends = [round(rng.uniform(*limits) * SIDE * SIDE / 8) for limits in RATES]
     growth = list(EmbeddedStream(layout, len(ends), compress(picture, layout, ends)).growth())
+    layout = amplified(layout, weights.precision) if weighted else layout
     for last in range(len(ends)):
         blocks = {number: block for layer, number, block in growth if layer <= last}
         decoded, level = decompress(single_layer(layout, blocks), layout), noise_level(layout, blocks)
         if weighted:
-            decoded = picture_in(decoded, plain, weights, masking_map)
+            bands = from_carrier(decoded, plain, weights.precision, finest_planes(layout, blocks))
+            decoded = from_planes(unweigh(bands, plain.levels, weights.turns, masking_map), plain.mode)
             level = noise_in(level, weights, masking_map).level
         yield decoded, half[..., None], level
 

@@ -70,6 +70,10 @@ def add_original_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--original", action="store_true", help="a preview, then the very file with all its metadata")
 
 
+def add_reference_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-reference", action="store_true", help="never predict a picture from earlier ones")
+
+
 def add_restore_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-restore", action="store_true", help="skip the network that cleans up the final picture")
 

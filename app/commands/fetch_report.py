@@ -28,6 +28,7 @@ def report_result(args: argparse.Namespace, result: Result, saved: Saved) -> Non
             "name": result.name,
             "path": str(saved.path),
             **outcome,
+            "references": result._rendered.references,
             **size,
             **stats,
             "notes": [*result.notes, *saved.notes],

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from stillwire.commands.coding_options import (
     add_coding_options,
     add_original_option,
+    add_reference_option,
     add_restore_option,
     coding_keywords,
 )
@@ -85,6 +86,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     parser.add_argument("--record", metavar="FILE", help="append the packets to a packet file")
     add_original_option(parser)
+    add_reference_option(parser)
     add_restore_option(parser)
     add_key_option(parser)
     add_coding_options(parser)
@@ -118,6 +120,7 @@ def run(args: argparse.Namespace) -> int:
         "deadline",
         "timeout",
         "no_restore",
+        "no_reference",
         "key_file",
         "rate",
         "fresh",

@@ -20,10 +20,11 @@ class OutcomeReport:
         self._timer: asyncio.TimerHandle | None = None
 
     def add(self, outcome: Outcome, in_words: bool = True) -> None:
-        name, fate, notes, error = outcome
+        name, fate, notes, error, references = outcome
         self.counts[fate] += 1
         if self._as_json and not (self._is_watching and fate == Fate.UP_TO_DATE):
-            details = {"error": str(error)} if error else {"notes": list(notes)}
+            details: dict[str, object] = {"error": str(error)} if error else {"notes": list(notes)}
+            details |= {"references": references} if fate == Fate.STORED else {}
             report_json({"name": name, "complete": fate in _COMPLETE, **details, "status": fate.value})
         if fate in (Fate.STORED, Fate.PREVIEW):
             for note in notes if fate == Fate.STORED else ():
@@ -44,7 +45,7 @@ class OutcomeReport:
                 (warn if fate in self._failing else say)(f"and {count - _NAMED_AT_ONCE} more files: {fate.value}")
 
     def _name(self, outcome: Outcome) -> None:
-        name, fate, notes, error = outcome
+        name, fate, notes, error, _ = outcome
         self._lately[fate] += 1
         if self._is_watching and not self._timer:
             self._timer = asyncio.get_running_loop().call_later(_SUMMARY_SECONDS, self.summarise)

@@ -6,6 +6,7 @@ from stillwire.commands.coding_options import (
     add_metadata_option,
     add_original_option,
     add_picture_options,
+    add_reference_option,
 )
 from stillwire.commands.inputs import backlog_sources
 from stillwire.commands.outcome_report import OutcomeReport
@@ -46,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_key_option(parser)
     add_picture_options(parser)
     add_original_option(parser)
+    add_reference_option(parser)
     add_radio_options(parser)
 
 

@@ -130,6 +130,7 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
     if leader:
         leader.obey(stop)
     service = Service(plan.folder, plan.inbox, plan.settings, plan.key, plan.secret)
+    service.daemon.on_disk = True
     await service.start(plan.endpoint, shared=plan.workers > 1)
     daemon, metrics, workers, pages = service.daemon, None, list[Supervised](), AsyncExitStack()
     try:

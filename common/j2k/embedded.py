@@ -76,6 +76,16 @@ def noise_level(layout: Layout, blocks: Mapping[int, Block]) -> float:
     return total / weight if weight else 0.0
 
 
+def finest_planes(layout: Layout, blocks: Mapping[int, Block]) -> list[int | None]:
+    """For each band, the lowest bit plane that any of its codeblocks reaches. None if it has none."""
+    planes = []
+    for band in layout.bands:
+        coded = filter(None, map(blocks.get, band.blocks))
+        above = max((block.zero_planes + (block.passes + 4) // 3 for block in coded), default=None)
+        planes.append(None if above is None else max(0, layout.bit_planes(band) - above))
+    return planes
+
+
 @dataclass(frozen=True)
 class _Packet:
     layer: int
@@ -102,6 +112,10 @@ class EmbeddedStream:
     def complete(self) -> bool:
         listed = len(self._packets) == self.layers * len(self.layout.precincts)
         return listed and self._known_until(0) >= self._packets[-1].body_end
+
+    @property
+    def has_first_layer(self) -> bool:
+        return bool(self._packets) and self._known_until(0) >= self.layer_ends[0]
 
     @property
     def layer_ends(self) -> list[int]:

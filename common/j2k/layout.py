@@ -66,6 +66,7 @@ class Layout:
     block_bits: int = 6
     reversible: bool = False
     unmixed: bool = False  # no colour transform, even where there could be one
+    gain_bits: int = 0  # for decoding only: samples come out larger by so many bits. At most 5.
 
     def __post_init__(self) -> None:
         fits = self.levels <= MAX_LEVELS and min(self.width, self.height) >> self.levels > 0
@@ -131,10 +132,15 @@ class Layout:
         if self.reversible:
             return (self.depth + band.orientation.bit_count()) << 11
         table = (_LOW_STEPS, _EDGE_STEPS, _EDGE_STEPS, _CORNER_STEPS)[band.orientation]
-        return table[band.level] + ((self.depth - 8) << 11)
+        return table[band.level] + ((self.depth - 8 - self.gain_bits) << 11)
+
+    def orthonormal_step(self, band: Band) -> float:
+        """The same for a lossy stream, in the units of wavelet.py."""
+        exponent, mantissa = divmod(self.step_size(band), 1 << 11)
+        return 2.0 ** (self.depth + band.level - exponent) * (1 + mantissa / (1 << 11))
 
     def bit_planes(self, band: Band) -> int:
-        return GUARD_BITS + (self.step_size(band) >> 11) - 1
+        return GUARD_BITS + self.gain_bits + (self.step_size(band) >> 11) - 1
 
     def main_header(self, layers: int) -> bytes:
         """SOC, SIZ, COD and QCD."""
@@ -147,7 +153,7 @@ class Layout:
         if self.reversible:
             quantisation = bytes([GUARD_BITS << 5, *(step >> 8 for step in steps)])
         else:
-            quantisation = struct.pack(f">B{len(steps)}H", GUARD_BITS << 5 | 2, *steps)
+            quantisation = struct.pack(f">B{len(steps)}H", GUARD_BITS + self.gain_bits << 5 | 2, *steps)
         segments = ((0xFF51, size), (0xFF52, style), (0xFF5C, quantisation))
         return b"\xff\x4f" + b"".join(struct.pack(">HH", m, len(body) + 2) + body for m, body in segments)
 

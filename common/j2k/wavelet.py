@@ -26,13 +26,18 @@ _NINE_SEVEN = Wavelet(
 )
 
 
-def analyse(samples: np.ndarray, levels: int, wavelet: Wavelet = _NINE_SEVEN, offset: float = 0) -> Subbands:
+def analyse(
+    samples: np.ndarray, levels: int, wavelet: Wavelet = _NINE_SEVEN, offset: float = 0, skips_finest: bool = False
+) -> Subbands:
     """Of `samples` less `offset`."""
     bands, low = {}, samples
     for level in range(1, levels + 1):
         halves = list(_split(low, wavelet, offset * (level == 1)))
         low, bands[level, HL] = _split_across(halves.pop(0), wavelet)
-        bands[level, LH], bands[level, HH] = _split_across(halves.pop(), wavelet)
+        if skips_finest and level == 1:
+            bands.clear()
+        else:
+            bands[level, LH], bands[level, HH] = _split_across(halves.pop(), wavelet)
     bands[levels, LL] = low.astype(np.float32, order="C")
     return bands
 

@@ -4,6 +4,8 @@ Pillow codes colour only at 8 bits, too few for weighted samples. So in each ban
 which also lets them share codeblocks, and their headers.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from PIL import Image
 
@@ -13,7 +15,8 @@ from .weights import MOST_PRECISION
 
 _MIDDLE = 1 << 15
 _MOST_SAMPLES, _COEFFICIENTS_PER_BYTE, _LEAST_STEP = 1 << 15, 1.4, 6.0
-_ROUNDING_NOISE = 0.8  # what the decoder's whole samples add to a coefficient, at most. None is coded that small.
+_DECODED_PRECISION = 5  # so that the rounding of samples is far finer than the quantiser
+_HIGH_PASS_ERROR = 1.625732422 * 1.230174105 / 2  # OpenJPEG's decoder has the first number for 2 over the second
 
 
 def carrier_layout(plain: Layout) -> Layout:
@@ -22,12 +25,22 @@ def carrier_layout(plain: Layout) -> Layout:
     return Layout(plain.width, height, "I;16", plain.levels)
 
 
-def precision_for(bands: Subbands, budget: int) -> int:
-    """Each bit costs time to code. There should be a few below the step at which that budget runs out."""
+def amplified(carrier: Layout, precision: int) -> Layout:
+    """To decode with."""
+    return replace(carrier, gain_bits=_DECODED_PRECISION - precision)
+
+
+def least_coded(bands: Subbands, budget: float) -> float:
+    """About the smallest coefficient that this budget reaches."""
     step = sum(band.size for band in bands.values()) // _MOST_SAMPLES | 1
     sizes = np.sort(np.abs(np.concatenate([band.ravel()[::step] for band in bands.values()])))
-    least_coded = sizes[max(0, len(sizes) - 1 - round(budget * _COEFFICIENTS_PER_BYTE / step))]
-    return next((bits for bits in range(MOST_PRECISION) if least_coded * 2**bits >= _LEAST_STEP), MOST_PRECISION)
+    return float(sizes[max(0, len(sizes) - 1 - round(budget * _COEFFICIENTS_PER_BYTE / step))])
+
+
+def precision_for(bands: Subbands, budget: int) -> int:
+    """Each bit costs time to code. There should be a few below the step at which that budget runs out."""
+    least = least_coded(bands, budget)
+    return next((bits for bits in range(MOST_PRECISION) if least * 2**bits >= _LEAST_STEP), MOST_PRECISION)
 
 
 def to_carrier(bands: Subbands, plain: Layout, precision: int) -> Image.Image:
@@ -42,11 +55,19 @@ def to_carrier(bands: Subbands, plain: Layout, precision: int) -> Image.Image:
     return Image.fromarray(samples.astype(np.uint16))
 
 
-def from_carrier(carrier: Image.Image, plain: Layout, precision: int) -> Subbands:
+def from_carrier(carrier: Image.Image, plain: Layout, precision: int, finest_planes: list[int | None]) -> Subbands:
+    """From the `amplified` one. Each coefficient is put back on its grid, so every platform gets the very same."""
     bands, count = analyse(np.asarray(carrier), plain.levels, offset=_MIDDLE), COMPONENTS[plain.mode]
-    for (level, orientation), band in bands.items():
-        band *= np.abs(band) > _ROUNDING_NOISE
-        band /= 1 << precision
+    layout = amplified(carrier_layout(plain), precision)
+    for each, plane in zip(layout.bands, finest_planes, strict=True):
+        band = bands[(level := each.level), (orientation := each.orientation)]
+        if plane is None:
+            band.fill(0)
+        else:
+            half_step = layout.orthonormal_step(each) * 2.0 ** (plane - 1)
+            band /= half_step * _HIGH_PASS_ERROR ** orientation.bit_count()
+            np.rint(band, out=band)
+            band *= half_step / (1 << _DECODED_PRECISION)
         slot = _slot(plain) >> level
         height = len(band) - (count - 1) * slot
         bands[level, orientation] = np.stack([band[at * slot :][:height] for at in range(count)])

@@ -4,11 +4,12 @@ It is a grid over the picture, of log2 of the weight for each cell.
 """
 
 import math
-from bisect import bisect_right
 from itertools import accumulate, product
 
 import numpy as np
 from PIL import Image
+
+from ..entropy import Packer, Unpacker
 
 _STRENGTH, _FLAT_VARIANCE = 0.27, 45.0
 _BLOCK, _LEAST_CELL = 4, 32  # pixels
@@ -42,29 +43,19 @@ def stretched(masking: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 
 def pack(masking: np.ndarray) -> bytes:
-    """One long number, by asymmetric numeral systems."""
-    wanted, steps, ranges = (masking / _STEP).tolist(), dict[tuple[int, int], int](), []
+    wanted, steps, packer = (masking / _STEP).tolist(), dict[tuple[int, int], int](), Packer()
     for row, column in np.ndindex(masking.shape):
         twice, exact = _neighbours(steps, row, column), wanted[row][column]
         usual = min(twice // 2, -(-twice // 2), key=lambda value: abs(value - exact))
         value = usual if abs(usual - exact) < _STICKINESS else min(max(round(exact), -_MOST_STEPS), _MOST_STEPS)
-        steps[row, column], starts = value, _STARTS[twice]
-        ranges.append((*starts[value + _MOST_STEPS : value + _MOST_STEPS + 2], starts[-1]))
-    number = 0
-    for start, end, total in reversed(ranges):
-        quotient, remainder = divmod(number, end - start)
-        number = quotient * total + start + remainder
-    return number.to_bytes(max(1, -(-number.bit_length() // 8)))
+        steps[row, column] = packer.code(_STARTS[twice], value + _MOST_STEPS) - _MOST_STEPS
+    return packer.to_bytes()
 
 
 def unpack(data: bytes, grid: tuple[int, int]) -> np.ndarray:
-    number, steps = int.from_bytes(data), dict[tuple[int, int], int]()
+    unpacker, steps = Unpacker(data), dict[tuple[int, int], int]()
     for row, column in product(range(grid[1]), range(grid[0])):
-        starts = _STARTS[_neighbours(steps, row, column)]
-        quotient, slot = divmod(number, starts[-1])
-        index = bisect_right(starts, slot) - 1
-        number = quotient * (starts[index + 1] - starts[index]) + slot - starts[index]
-        steps[row, column] = index - _MOST_STEPS
+        steps[row, column] = unpacker.code(_STARTS[_neighbours(steps, row, column)]) - _MOST_STEPS
     return _STEP * np.array(list(steps.values()), np.float32).reshape(grid[::-1])
 
 

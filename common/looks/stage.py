@@ -10,9 +10,9 @@ from ..j2k.layout import Layout
 from ..pictures.picture import Noise
 from ..spans import Spans
 from . import masking
-from .carrier import from_carrier, precision_for, to_carrier
-from .weighting import unweigh, weigh
-from .weights import MAP_OFFSET, Weights, cells_for, gains_by_weights
+from .carrier import precision_for, to_carrier
+from .weighting import Weighted, weigh
+from .weights import MAP_OFFSET, Weights, cells_for
 
 
 class Prepared(NamedTuple):
@@ -38,11 +38,12 @@ class Unmapped(NamedTuple):
 
 def prepare(image: Image.Image, plain: Layout, budget: int) -> Prepared:
     """`budget` is the least that this stream will be coded for."""
-    if not gains_by_weights(image, budget):
-        return Prepared(image)
-    weights, coded_map, bands = weigh(image, plain.levels, cells_for(budget))
-    weights = weights._replace(precision=precision_for(bands, budget))
-    return Prepared(to_carrier(bands, plain, weights.precision), weights, coded_map)
+    return carried(weigh(image, plain.levels, cells_for(budget)), plain, budget)
+
+
+def carried(weighted: Weighted, plain: Layout, budget: int) -> Prepared:
+    weights = weighted.weights._replace(precision=precision_for(weighted.bands, budget))
+    return Prepared(to_carrier(weighted.bands, plain, weights.precision), weights, weighted.coded_map)
 
 
 def without_map(weights: Weights | None, body: memoryview, known: Spans) -> Unmapped:
@@ -55,10 +56,6 @@ def without_map(weights: Weights | None, body: memoryview, known: Spans) -> Unma
     after = [(max(start, end) - weights.map_bytes, stop - weights.map_bytes) for start, stop in known if stop > end]
     rest = memoryview(b"".join((body[:MAP_OFFSET], body[end:])))
     return Unmapped(rest, spans.merged([*before, *after]), masking.unpack(bytes(body[MAP_OFFSET:end]), weights.grid))
-
-
-def picture_in(carrier: Image.Image, plain: Layout, weights: Weights, masking_map: np.ndarray | None) -> Image.Image:
-    return unweigh(from_carrier(carrier, plain, weights.precision), plain.levels, weights.turns, masking_map)
 
 
 def noise_in(carrier_level: float, weights: Weights, masking_map: np.ndarray | None) -> Noise:

@@ -1,7 +1,7 @@
 """From a picture to weighted wavelet coefficients, and back. docs/wire.md gives the same steps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,19 @@ from PIL import Image
 
 from ..j2k.layout import HH, HL, LH, LL
 from ..j2k.wavelet import Subbands, Wavelet, analyse, synthesise
-from ..pictures.planes import from_planes, to_planes
+from ..pictures.planes import mixed, to_planes
 from . import masking
 from .weights import Weights
 
 # As short as JPEG 2000's 9/7, but what it drops of one level disturbs the coarser ones less.
-_WAVELET = Wavelet((-1.09, -0.137, 0.44584832, 0.6190888), 1.0871694, 1.0830873)
+WAVELET = Wavelet((-1.09, -0.137, 0.44584832, 0.6190888), 1.0871694, 1.0830873)
 # Log2 of the weights by level, the finest first. The last is for all further levels.
 _LUMA, _CHROMA = (-0.85, -0.33, -0.03, 0.0), (-1.75, -1.4, -1.35, -1.2, -1.05)
 _LOWEST_BAND, _DIAGONAL, _MASKING = (-0.15, -1.0), -0.1, (1.0, 0.6)
 _PLANES_TURNED, _TURN_UNIT = ((1, 2), (0, 1), (0, 2)), math.pi / 256
 _LEAST_DETAIL, _MOST_SAMPLES = 8.0, 1 << 14
+
+Emphasis = Callable[[int, tuple[int, int]], np.ndarray]  # further weights, given a level and its width and height
 
 
 class Weighted(NamedTuple):
@@ -28,44 +30,80 @@ class Weighted(NamedTuple):
     bands: Subbands  # each is (components, height, width)
 
 
+class Masking(NamedTuple):
+    coded: bytes = b""
+    grid: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def of(cls, luma: np.ndarray, most_cells: int) -> "Masking":
+        if not most_cells:
+            return cls()
+        grid = masking.grid_for(luma.shape[1], luma.shape[0], most_cells)
+        return cls(masking.pack(masking.measure(luma, grid)), grid)
+
+    @property
+    def cells(self) -> np.ndarray | None:
+        return masking.unpack(self.coded, self.grid) if self.coded else None
+
+
 def weigh(image: Image.Image, levels: int, most_cells: int) -> Weighted:
-    planes, coded_map, grid = to_planes(image), b"", (0, 0)
-    if most_cells:
-        grid = masking.grid_for(*image.size, most_cells)
-        coded_map = masking.pack(masking.measure(planes[0], grid))
-    apart = [analyse(plane, levels, _WAVELET) for plane in planes]
+    planes = to_planes(image)
+    mask, apart = Masking.of(planes[0], most_cells), [analyse(plane, levels, WAVELET) for plane in planes]
     del planes
+    return weigh_bands(apart, mask)
+
+
+def weigh_bands(apart: list[Subbands], mask: Masking, emphasis: Emphasis | None = None) -> Weighted:
+    """It uses up the components' bands."""
     bands = {key: np.stack([each.pop(key) for each in apart]) for key in list(apart[0])}
-    for plane, weight in _weights(bands, masking.unpack(coded_map, grid) if coded_map else None):
+    for plane, weight in _weights(bands, mask.cells, emphasis):
         plane *= weight
-    turns = _best_turns(bands) if image.mode == "RGB" else bytes(3)
+    turns = _best_turns(bands) if len(apart) == 3 else bytes(3)
     _turn(bands, _rotation(turns))
-    return Weighted(Weights(turns, grid, len(coded_map)), coded_map, bands)
+    return Weighted(Weights(turns, mask.grid, len(mask.coded)), mask.coded, bands)
 
 
-def unweigh(bands: Subbands, levels: int, turns: bytes, masking_map: np.ndarray | None) -> Image.Image:
-    """It uses up `bands`."""
+def unweigh(
+    bands: Subbands, levels: int, turns: bytes, masking_map: np.ndarray | None, emphasis: Emphasis | None = None
+) -> list[np.ndarray]:
+    """The planes. It uses up `bands`."""
     _turn(bands, _rotation(turns).T)
-    for plane, weight in _weights(bands, masking_map):
+    for plane, weight in _weights(bands, masking_map, emphasis):
         plane /= weight
     count = len(bands[levels, LL])
-    planes = [synthesise({key: band[at] for key, band in bands.items()}, levels, _WAVELET) for at in range(count)]
+    planes = [synthesise({key: band[at] for key, band in bands.items()}, levels, WAVELET) for at in range(count)]
     bands.clear()
-    return from_planes(planes, "RGB" if count == 3 else "L")
+    return planes
 
 
-def _weights(bands: Subbands, masking_map: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray | float]]:
+def detail_weight(level: int, is_chroma: bool, local: np.ndarray) -> np.ndarray:
+    """Given the masking map at that level's size. Double precision hides how processors differ in exp2."""
+    logs = (_CHROMA if is_chroma else _LUMA)[:level][-1] + local * _MASKING[is_chroma]
+    return np.exp2(logs, dtype=np.float64).astype(np.float32)
+
+
+def lowest_weight(is_chroma: bool) -> float:
+    return float(2 ** _LOWEST_BAND[is_chroma])
+
+
+def at_level(masking_map: np.ndarray | None, size: tuple[int, int]) -> np.ndarray:
+    return np.zeros((1, 1), np.float32) if masking_map is None else masking.stretched(masking_map, size)
+
+
+def _weights(
+    bands: Subbands, masking_map: np.ndarray | None, emphasis: Emphasis | None
+) -> Iterator[tuple[np.ndarray, np.ndarray | np.float32]]:
     """The luma and the chroma of each band, with what they are multiplied by."""
     for level in sorted({level for level, _ in bands}):
         size = bands[level, LH].shape[2], bands[level, HL].shape[1]
-        local = np.zeros((1, 1), np.float32) if masking_map is None else masking.stretched(masking_map, size)
+        local, extra = at_level(masking_map, size), emphasis(level, size) if emphasis else np.float32(1)
         for is_chroma, part in enumerate((slice(1), slice(1, 3))[: len(bands[level, HL])]):
-            usual = np.exp2((_CHROMA if is_chroma else _LUMA)[:level][-1] + local * _MASKING[is_chroma])
+            usual = detail_weight(level, bool(is_chroma), local) * extra
             for orientation, weight in ((HL, usual), (LH, usual), (HH, usual * 2**_DIAGONAL)):
                 planes = bands[level, orientation][part]
                 yield planes, weight[: planes.shape[1], : planes.shape[2]]
             if (level, LL) in bands:
-                yield bands[level, LL][part], 2 ** _LOWEST_BAND[is_chroma]
+                yield bands[level, LL][part], lowest_weight(bool(is_chroma)) * extra
 
 
 def _best_turns(bands: Subbands) -> bytes:
@@ -97,5 +135,6 @@ def _plane_rotation(a: int, b: int, turn: int) -> np.ndarray:
 
 
 def _turn(bands: Subbands, rotation: np.ndarray) -> None:
-    for key, band in bands.items():
-        bands[key] = np.einsum("ij,jhw->ihw", rotation, band) if len(band) == 3 else band
+    for band in bands.values():
+        if len(band) == 3:
+            mixed(rotation, band, out=band)

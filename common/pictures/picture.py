@@ -218,6 +218,7 @@ class Rendered:
     samples: np.ndarray | None = None  # deep colour, of which the image holds the top 8 bits
     original: bytes | None = None  # the very file, of which the image is a preview
     tune: str = PSNR
+    references: int = 0  # the earlier pictures that it was predicted from
 
     @property
     def lossless(self) -> bool:

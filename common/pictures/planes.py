@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 _TO_YCC = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32)
-_TO_RGB = np.linalg.inv(_TO_YCC)
+_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 _STRIP_PIXELS = 1 << 16
 
 
@@ -19,8 +19,18 @@ def to_planes(image: Image.Image) -> np.ndarray:
     planes = np.ascontiguousarray(pixels.transpose(2, 0, 1), np.float32)
     planes -= (peak(image.mode) + 1) // 2
     if image.mode in ("RGB", "RGBA"):
-        planes[:3] = _mix(_TO_YCC, planes[:3])
+        mixed(_TO_YCC, planes[:3], out=planes[:3])
     return planes
+
+
+def plane_of(image: Image.Image, component: int) -> np.ndarray:
+    """One of `to_planes`, of a grey or RGB picture."""
+    if image.mode == "L":
+        return np.subtract(np.asarray(image), 128, dtype=np.float32)
+    plane = np.full(image.size[::-1], -128 * (component == 0), np.float32)
+    for channel, factor in enumerate(_TO_YCC[component]):
+        plane += np.asarray(image.getchannel(channel)) * factor
+    return plane
 
 
 def from_planes(planes: np.ndarray | Sequence[np.ndarray], mode: str) -> Image.Image:
@@ -34,7 +44,7 @@ def from_planes(planes: np.ndarray | Sequence[np.ndarray], mode: str) -> Image.I
 
 def _strip(planes: np.ndarray, mode: str) -> Image.Image:
     if mode in ("RGB", "RGBA"):
-        planes = np.concatenate([_mix(_TO_RGB, planes[:3]), planes[3:]])
+        planes = np.concatenate([mixed(_TO_RGB, planes[:3]), planes[3:]])
     levels = (planes + (peak(mode) + 1) // 2).round().clip(0, peak(mode))
     pixels = np.ascontiguousarray(levels.transpose(1, 2, 0), "<u2" if mode == "I;16" else np.uint8)
     return Image.frombytes(mode, (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
@@ -46,5 +56,13 @@ def psnr(original: Image.Image, received: Image.Image) -> float:
     return min(100.0, float(10 * np.log10(peak(original.mode) ** 2 / max(error, 1e-12))))
 
 
-def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,jhw->ihw", matrix, planes)
+def mixed(matrix: np.ndarray, planes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Three planes times a matrix. Unlike a matrix product, it rounds alike on every processor."""
+    out = np.empty(planes.shape, np.result_type(matrix, planes)) if out is None else out
+    rows, factors = max(1, _STRIP_PIXELS // 4 // planes.shape[2]), matrix.T[:, :, None, None]
+    for top in range(0, planes.shape[1], rows):
+        first, second, third = planes[:, top : top + rows]
+        total = factors[0] * first
+        total += factors[1] * second
+        np.add(total, factors[2] * third, out=out[:, top : top + rows])
+    return out

@@ -5,20 +5,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
+from PIL import Image
+
 from .. import spans
 from ..errors import FormatError, NothingToShowError, UsageError
 from ..j2k.codec import compress, decompress
-from ..j2k.embedded import EmbeddedStream, Overflow, noise_level
+from ..j2k.embedded import EmbeddedStream, Overflow, finest_planes, noise_level
 from ..j2k.layout import Layout, natural_levels
 from ..j2k.rate_curve import rate_curve
-from ..looks.stage import Prepared, noise_in, picture_in, prepare, without_map
-from ..looks.weights import MAP_OFFSET
+from ..looks.carrier import amplified, from_carrier
+from ..looks.stage import Prepared, noise_in, prepare, without_map
+from ..looks.weighting import unweigh
+from ..looks.weights import MAP_OFFSET, gains_by_weights
 from ..pictures.attachments import attachment_hash, with_attachment
 from ..pictures.picture import Attachment, Change, Descriptor, Noise, Picture, Rendered, pixel_hash
+from ..pictures.planes import from_planes
 from ..protection.channel import Channel
 from ..protection.erasure import Levels, capacity
 from ..protection.ladder import ladder
 from ..protection.planner import MAX_LEVELS, Planner, shrink
+from ..references.prediction import Predictor, unpredicted
 from ..spec import LOOKS, PSNR, Spec
 from ..wire.frame import Kind
 from ..wire.level_table import level_table
@@ -74,7 +80,7 @@ def sequential(
     plain, overhead = head.plain, prepared.overhead
     reach = min(size or plain.raw_bytes // 3, plain.raw_bytes)
     budgets = [each - overhead for each in (*(each for each in earlier_sizes if each < reach), reach)]
-    ends: list[int | None] = [*_fine_layer_ends(plain, budgets, bool(head.weights))]
+    ends: list[int | None] = [*fine_layer_ends(plain, budgets, bool(head.weights))]
     ends[-1] = size - overhead if size and size < plain.raw_bytes else _unlimited(head.layout, size)
     try:
         body = prepared.with_map(compress(prepared.image, head.layout, ends))
@@ -95,11 +101,16 @@ def layer_ends(head: Head, body: bytes) -> list[int]:
     return [end + (len(body) - len(coded)) * (end >= MAP_OFFSET) for end in ends]
 
 
+def gets_weights(picture: Picture, tune: str, budget: int) -> bool:
+    is_data = picture.attachment or picture.descriptor.changes & _INSTRUMENT_DATA
+    return tune == LOOKS and not is_data and gains_by_weights(picture.image, budget)
+
+
 def _prepare(picture: Picture, lossless: bool, tune: str, least_budget: int) -> tuple[Head, Prepared]:
     image, descriptor = picture.image, picture.descriptor
     plain = Layout(*image.size, image.mode, natural_levels(*image.size), reversible=lossless)
-    is_for_looks = tune == LOOKS and not (lossless or picture.attachment or descriptor.changes & _INSTRUMENT_DATA)
-    prepared = prepare(image, plain, least_budget) if is_for_looks else Prepared(image)
+    is_weighted = not lossless and gets_weights(picture, tune, least_budget)
+    prepared = prepare(image, plain, least_budget) if is_weighted else Prepared(image)
     return Head(descriptor, plain, 1, weights=prepared.weights), prepared
 
 
@@ -109,7 +120,7 @@ def _preview_bytes(head: Head) -> int:
     return len(head.to_bytes()) + 3 * MAX_LEVELS // 2 + (mapped or _PREVIEW_BYTES * min(2, head.plain.components))
 
 
-def _fine_layer_ends(layout: Layout, budgets: list[int], is_weighted: bool) -> list[int]:
+def fine_layer_ends(layout: Layout, budgets: list[int], is_weighted: bool) -> list[int]:
     """Fixed steps, and the budgets themselves. A step too near a budget is not worth its headers."""
     growth, near = (_WEIGHTED_GROWTH, _WEIGHTED_NEAR) if is_weighted else (_FINE_GROWTH, _NEAR)
     steps = [max(_FIRST_LAYER_BYTES, layout.width * layout.height // _PIXELS_PER_FIRST_BYTE)]
@@ -181,12 +192,16 @@ def _layer_ends(levels: Levels, lead: int, layout: Layout) -> list[int | None]:
 
 
 def decode(
-    received: Received | PartialStream | None, prefix: bytes, restore: Restorer, admit: Callable[[Descriptor], None]
+    received: Received | PartialStream | None,
+    prefix: bytes,
+    restore: Restorer,
+    admit: Callable[[Descriptor], None],
+    predictor: Predictor = unpredicted,
 ) -> Rendered:
     """With no `received`, the picture in the TCP prefix alone."""
     head, body, known, whole = reassemble(received, prefix, admit)
     if (attachment := head.descriptor.attachment) is None:
-        return _decode_body(head, body, known, whole, restore)
+        return _decode_body(head, body, known, whole, restore, predictor)
     start, end = attachment.start, attachment.start + attachment.length
     restore = unrestored if head.descriptor.has_original and spans.covers(known, 0, end) else restore
     rendered = _decode_body(head, body[:start], spans.within(known, 0, start), spans.covers(known, 0, start), restore)
@@ -195,22 +210,35 @@ def decode(
     )
 
 
-def _decode_body(head: Head, body: memoryview, known: spans.Spans, whole: bool, restore: Restorer) -> Rendered:
-    all_bytes, weights = len(body), head.weights
+def _decode_body(
+    head: Head, body: memoryview, known: spans.Spans, whole: bool, restore: Restorer, predictor: Predictor = unpredicted
+) -> Rendered:
+    all_bytes, weights, prediction = len(body), head.weights, head.prediction
     body, known, masking_map = without_map(weights, body, known)
-    stream = EmbeddedStream(head.layout, head.layers, body, known)
+    layout = amplified(head.layout, weights.precision) if weights else head.layout
+    stream = EmbeddedStream(layout, head.layers, body, known)
     complete = whole or (stream.complete and not (weights and weights.map_bytes and masking_map is None))
-    if not complete and not stream.blocks:
+    # A prediction is shown only with its first layer, which holds what has changed most.
+    if not complete and not (stream.has_first_layer if prediction else stream.blocks):
         raise NothingToShowError("nothing to show yet: too few packets have arrived")
     codestream, restoring = stream.codestream(), restore is not unrestored and not head.layout.reversible
     coded_bytes = all_bytes if complete else sum(len(block.data) for block in stream.blocks.values())
     noise = Noise(noise_level(head.layout, stream.blocks) if restoring else 0.0)
+    planes = finest_planes(layout, stream.blocks) if weights else []
     del stream, body  # OpenJPEG's peak comes next
+    predicted = predictor(prediction, head.plain) if prediction else None
     image = decompress(codestream, head.layout)
     if weights:
-        image, noise = picture_in(image, head.plain, weights, masking_map), noise_in(noise.level, weights, masking_map)
+        bands, image = from_carrier(image, head.plain, weights.precision, planes), Image.new("L", (0, 0))
+        parts = unweigh(bands, head.plain.levels, weights.turns, masking_map, predicted.emphasis if predicted else None)
+        if predicted:
+            predicted.add_to(parts)
+        image, noise = from_planes(parts, head.plain.mode), noise_in(noise.level, weights, masking_map)
     if complete and head.layout.reversible and pixel_hash(image) != head.descriptor.pixel_hash:
         raise FormatError("the picture does not match the sender's hash of it")
     image = restore(image, noise) if restoring else image
     tune, codestream = (LOOKS, b"") if weights else (PSNR, codestream)
-    return Rendered(image, head.descriptor, complete, coded_bytes, codestream, tune=tune)
+    coded_bytes, references = (
+        (coded_bytes + prediction.worth, len(prediction.names)) if prediction else (coded_bytes, 0)
+    )
+    return Rendered(image, head.descriptor, complete, coded_bytes, codestream, tune=tune, references=references)

@@ -20,6 +20,7 @@ from ..looks.carrier import carrier_layout
 from ..looks.weights import LEAST_SIDE, WEIGHTED_MODES, Weights
 from ..pictures.picture import Descriptor
 from ..protection.erasure import MAX_COMPACT_PACKETS, Level, grain
+from ..references.header import Prediction
 from ..spans import Spans, merged
 from ..spec import MAX_CODED_BYTES
 from ..wire.level_table import read_level_table
@@ -27,6 +28,7 @@ from ..wire.packet import Received
 from ..wire.stream import PartialStream
 
 _WEIGHTED = 64  # releases before 1.2 read it as too many levels, and refuse the picture
+_PREDICTED = 128
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Head:
     layers: int
     gap: tuple[int, int] = (0, 0)  # the range of the body that only TCP carries
     weights: Weights | None = None
+    prediction: Prediction | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -47,7 +50,9 @@ class Head:
     def to_bytes(self) -> bytes:
         plain, weights = self.plain, self.weights.to_bytes() if self.weights else b""
         shape = _WEIGHTED * bool(weights) | plain.levels << 2 | plain.unmixed << 1 | plain.reversible
-        return self.descriptor.to_bytes() + varint(shape, self.layers, *self.gap) + weights
+        prediction = self.prediction.to_bytes() if self.prediction else b""
+        numbers = varint(shape | _PREDICTED * bool(prediction), self.layers, *self.gap)
+        return self.descriptor.to_bytes() + numbers + weights + prediction
 
     def beside_packets(self) -> "Head":
         """For a prefix. Release 1.0 skips as many of its bytes as the packets' head has in tags that it knows."""
@@ -62,12 +67,16 @@ class Head:
         shape, layers, start, end = (cursor.varint() for _ in range(4))
         if not start <= end <= MAX_CODED_BYTES:
             raise FormatError("an impossible TCP share")
-        size, levels = (descriptor.width, descriptor.height), (shape & ~_WEIGHTED) >> 2
+        size, levels = (descriptor.width, descriptor.height), (shape & ~(_WEIGHTED | _PREDICTED)) >> 2
         plain = Layout(*size, descriptor.mode, levels, 6, bool(shape & 1), bool(shape & 2))
         weights = Weights.read(cursor) if shape & _WEIGHTED else None
         if weights and (plain.mode not in WEIGHTED_MODES or plain.reversible or min(size) < LEAST_SIDE or not levels):
             raise FormatError("weights on a picture that can have none")
-        return cls(descriptor, plain, layers, (start, end), weights)
+        if shape & _PREDICTED and (not weights or descriptor.attachment):
+            raise FormatError("a prediction of a picture that can have none")
+        return cls(
+            descriptor, plain, layers, (start, end), weights, Prediction.read(cursor) if shape & _PREDICTED else None
+        )
 
 
 class Reassembled(NamedTuple):
@@ -121,8 +130,17 @@ def pixel_bytes(stream: PartialStream) -> int:
     """How many of its bytes will be coded pixels. 0 until its head has come."""
     with suppress(FormatError):
         if read := read_partial(stream, lambda descriptor: None):
+            if prediction := read.head.prediction:
+                return len(read.body) + prediction.worth
             return attachment.start if (attachment := read.head.descriptor.attachment) else len(read.body)
     return 0
+
+
+def head_of(stream: PartialStream | None) -> Head | None:
+    with suppress(FormatError):
+        if stream and (read := read_partial(stream, lambda descriptor: None)):
+            return read.head
+    return None
 
 
 def _after(known: Spans, lead: int) -> Spans:

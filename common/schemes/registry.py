@@ -13,6 +13,7 @@ from ..errors import FormatError, UsageError
 from ..pictures import restoration
 from ..pictures.picture import Descriptor, Noise, Picture, Rendered
 from ..protection.erasure import MAX_COMPACT_FIRST_COUNT, MAX_COMPACT_PACKETS
+from ..references.prediction import Predictor, unpredicted
 from ..spec import MAX_CODED_BYTES, SCHEME_OPTIONS, Spec
 from ..units import show_bytes
 from ..wire.frame import Kind
@@ -42,7 +43,10 @@ def code(picture: Picture, spec: Spec, envelope_bytes: int = 0) -> CodedPicture:
 
 
 def render_for_later(
-    received: Received | PartialStream | None, prefix: bytes, admit: Callable[[Descriptor], None] = any_picture
+    received: Received | PartialStream | None,
+    prefix: bytes,
+    admit: Callable[[Descriptor], None] = any_picture,
+    predictor: Predictor = unpredicted,
 ) -> Rendered:
     """Unrestored, but with its noise if restoring is the last step of its scheme."""
     if isinstance(received, Received) and received.identity.kind != Kind.PICTURE:
@@ -53,7 +57,7 @@ def render_for_later(
         noises.append(noise)
         return image
 
-    rendered = _finish(layered.decode(received, prefix, note_noise, admit))
+    rendered = _finish(layered.decode(received, prefix, note_noise, admit, predictor))
     return replace(rendered, noise=noises[0] if noises else None)
 
 
@@ -69,13 +73,14 @@ def render(
     prefix: bytes = b"",
     restore_by: float | None = None,
     admit: Callable[[Descriptor], None] = any_picture,
+    predictor: Predictor = unpredicted,
 ) -> Rendered:
     """The best picture so far. It is restored if `restore_by`, a time.time(), is given."""
     restorer: Restorer = unrestored if restore_by is None else partial(restoration.restore, deadline=restore_by)
     if restore_by is not None and time.time() > restore_by:
         raise restoration.OutOfTime
     if not isinstance(received, Received):
-        rendered = layered.decode(received, prefix, restorer, admit)
+        rendered = layered.decode(received, prefix, restorer, admit, predictor)
     elif received.identity.kind < Kind.PICTURE:
         raise FormatError("these packets do not hold a picture")
     else:

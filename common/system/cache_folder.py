@@ -1,6 +1,7 @@
 """A folder of the user's own for files that can be lost without harm."""
 
 import os
+import shutil
 import threading
 from collections import OrderedDict
 from contextlib import suppress
@@ -13,18 +14,27 @@ _BLOCK_BYTES = 4096
 _LEAST_BETWEEN_LISTINGS = 64
 
 
+def cache_path() -> Path:
+    return platformdirs.user_cache_path("stillwire", appauthor=False)
+
+
+def thin_folders(parent: Path, most: int) -> None:
+    """Of the caches in it, only those that were last added to stay."""
+    with suppress(OSError):
+        for folder in sorted(parent.iterdir(), key=os.path.getmtime)[:-most]:
+            shutil.rmtree(folder)
+
+
 class CacheFolder:
     """Methods raise OSError where the disk is full or read-only. Names with one start up to a "-" form a group.
 
     It is listed once, and again only after as many new files as it had, so that no one file costs a listing.
     """
 
-    def __init__(self, name: str | Path, most_files: int, most_bytes: int) -> None:
-        """A `Path` puts it there, and not among the user's caches."""
-        self.path = (
-            name if isinstance(name, Path) else platformdirs.user_cache_path("stillwire", appauthor=False) / name
-        )
-        self._most_files, self._most_bytes = most_files, most_bytes
+    def __init__(self, name: str | Path, most_files: int, most_bytes: int, is_strict: bool = False) -> None:
+        """A `Path` puts it there, and not among the user's caches. `is_strict`: even one run keeps to `most_files`."""
+        self.path = name if isinstance(name, Path) else cache_path() / name
+        self._most_files, self._most_bytes, self._is_strict = most_files, most_bytes, is_strict
         self._sizes: OrderedDict[str, int] = OrderedDict()  # those used longest ago first
         self._groups: dict[str, set[str]] = {}
         self._in_use: set[str] = set()  # by this run, which may need more than `most_files` at once
@@ -41,7 +51,8 @@ class CacheFolder:
             self._in_use.add(name)
             self._until_listing -= 1
             while (oldest := next(iter(self._sizes))) != name and (
-                self._bytes > self._most_bytes or (len(self._sizes) > self._most_files and oldest not in self._in_use)
+                self._bytes > self._most_bytes
+                or (len(self._sizes) > self._most_files and (self._is_strict or oldest not in self._in_use))
             ):
                 self.remove(oldest)
             return self.append_to(name)

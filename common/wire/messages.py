@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ..binary import Cursor, bytes_text, sized, text_bytes, varint
 from ..errors import FormatError, UsageError
-from ..spec import MIN_PACKET_SIZE, Spec
+from ..spec import LOOKS, MIN_PACKET_SIZE, Spec
 from .frame import FRAME_BYTES, MAGIC, PIECE_KINDS, TOKEN_BYTES, VERSION, Kind, frame, read_token, unframe
+from .held import Held
 from .offer import Offer
 from .path_note import PathNote
 from .segments import Acknowledgement, Piece
@@ -43,12 +44,14 @@ class Query:
     want: Want
     name: str
     spec: Spec
+    held: Held | None = None  # releases before 1.2 do not read this far
 
     def __post_init__(self) -> None:
         check_two_way(self.spec)
 
     def to_bytes(self) -> bytes:
-        return bytes([self.want]) + sized(text_bytes(self.name)) + self.spec.to_bytes()
+        held = self.held.to_bytes() if self.held and self.spec.tune == LOOKS else b""
+        return bytes([self.want]) + sized(text_bytes(self.name)) + self.spec.to_bytes() + (held and sized(held))
 
     @classmethod
     def parse(cls, data: bytes) -> "Query":
@@ -56,12 +59,20 @@ class Query:
         want, name = cursor.byte(), cursor.sized()
         if want > max(Want) or len(name) > MAX_NAME_BYTES:
             raise FormatError("the request is not understood")
-        return cls(Want(want), bytes_text(name), Spec.read(cursor))
+        spec = Spec.read(cursor)
+        return cls(
+            Want(want), bytes_text(name), spec, Held.parse(cursor.sized() if cursor.position < len(data) else None)
+        )
 
 
 def name_digest(name: str) -> str:
     """Stands in for a name too long for the packet size. No real name holds a NUL."""
     return "\0" + hashlib.sha256(text_bytes(unicodedata.normalize("NFC", name))).hexdigest()[:16]
+
+
+def follower_token(origin: bytes, name: str) -> bytes:
+    """For a picture, however it is predicted."""
+    return hashlib.sha256(origin + text_bytes(name)).digest()[:6]
 
 
 class Flag(enum.IntFlag):

@@ -8,10 +8,11 @@ from ..binary import Cursor, bytes_text, sized, tagged, text_bytes, varint
 from ..errors import FormatError
 from ..spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MIN_PACKET_SIZE
 from .frame import Kind, frame
+from .held import Held
 
 SESSION_BYTES, ORIGIN_BYTES, ACCOUNT_BYTES, ORDER_BYTES, BASELINE_BYTES = 4, 12, 6, 4, 8
 OFFER_BYTES = 50  # at most, besides its two names and its note
-NOTE_BYTES = 48  # at most
+NOTE_BYTES, HELD_BYTES = 48, 20  # at most; the second is what references add
 _MOST_SERIAL = 1 << 35
 
 
@@ -46,11 +47,13 @@ class Note(NamedTuple):
     metadata: bool = False
     completes: bytes = b""  # the origin of this file before it grew
     baseline: bytes = b""  # with a greeting: a hash of the files that the camera leaves out
+    held: Held | None = None  # what its stream is predicted from. The inbox is to keep it as a reference.
 
     def to_bytes(self) -> bytes:
         grade = varint(self.pixels << 2 | self.metadata << 1 | self.exact, self.other_bytes) if self.pixels else b""
         quote = self.account and self.account + varint(self.serial)
-        return varint(self.purpose) + tagged({1: quote, 2: self.order, 3: grade, 4: self.completes, 5: self.baseline})
+        fields = quote, self.order, grade, self.completes, self.baseline, self.held.to_bytes() if self.held else b""
+        return varint(self.purpose) + tagged(dict(enumerate(fields, 1)))
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Note":
@@ -60,7 +63,7 @@ class Note(NamedTuple):
         described = pixels >> 2, other_bytes, bool(pixels & 1), bool(pixels & 2)
         account, serial = _read_quote(fields.get(1, b""))
         order, completes, baseline = (fields.get(tag, b"")[:ORIGIN_BYTES] for tag in (2, 4, 5))
-        return cls(purpose, account, serial, order, *described, completes, baseline)
+        return cls(purpose, account, serial, order, *described, completes, baseline, Held.parse(fields.get(6)))
 
 
 class Receipt(NamedTuple):
@@ -71,17 +74,21 @@ class Receipt(NamedTuple):
     lost: bytes = b""  # the origin of a picture that it needs again. Then `serial` is that loss's.
     baseline: bytes = b""  # the first that it was told
     had_it: bool = False  # nothing had to be fetched
+    held: Held | None = None  # its references, if the offer spoke of any
 
     def to_text(self) -> str:
         quote = self.account + varint(self.serial)
-        return bytes_text(tagged({1: quote, 2: self.lost, 3: self.baseline, 4: b"\1" * self.had_it}))
+        fields = quote, self.lost, self.baseline, b"\1" * self.had_it, self.held.to_bytes() if self.held else b""
+        return bytes_text(tagged(dict(enumerate(fields, 1))))
 
     @classmethod
     def parse(cls, text: str) -> "Receipt | None":
         """None from an inbox of release 1.1."""
         try:
             fields = Cursor(text_bytes(text)).tagged()
-            return cls(*_read_quote(fields[1]), fields.get(2, b""), fields.get(3, b""), 4 in fields)
+            return cls(
+                *_read_quote(fields[1]), fields.get(2, b""), fields.get(3, b""), 4 in fields, Held.parse(fields.get(5))
+            )
         except (FormatError, KeyError):
             return None
 

@@ -23,10 +23,13 @@ from ...common.links.address import Address
 from ...common.links.dialling import Place, places_after_silence, places_of
 from ...common.links.radio_address import Radio
 from ...common.links.udp import header_bytes
+from ...common.pictures.picture import Rendered
+from ...common.references.reference import MissingReference
 from ...common.spec import Spec
 from ...common.system.runtime import until
+from ...common.wire.held import Held
 from ...common.wire.listing import Entry, exact_listing, read_listing
-from ...common.wire.messages import MAX_NAME_BYTES, Query, Want
+from ...common.wire.messages import MAX_NAME_BYTES, Query, Want, follower_token
 from ...common.wire.refusals import IS_A_VIDEO, Unheeded
 from ..display.renderer import Renderer
 from ..storage.part_store import StoredPicture, parts_folder
@@ -37,6 +40,7 @@ from ..transfer.route import Route
 from .connection import Connection
 from .fetch import Fetch, Observer
 from .options import Options
+from .references import References
 from .result import Result
 from .transports import WHOLE_AND_ALONE, Manner, Transports, comes_in_order
 
@@ -49,7 +53,7 @@ _FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 0.05, 1.5, 5.0  # between a follow
 
 
 class Client:
-    """With `on_disk`, routes and parts of pictures are kept in the user's cache folder."""
+    """With `on_disk`, routes, references and parts of pictures are kept in the user's cache folder."""
 
     connection: Connection
 
@@ -58,6 +62,7 @@ class Client:
         self._renderer, self._routes = Renderer(), RouteFiles() if on_disk else RouteMemory()
         self._places, self._parts = _Places(), parts_folder()
         self.spellings = [str(endpoint)]  # of the sender's address, under which parts may be stored
+        self.references = References(str(endpoint), on_disk and not options.fresh)
 
     async def __aenter__(self) -> Self:
         await self._connect(await places_of(self.endpoint))
@@ -72,18 +77,30 @@ class Client:
         return self.connection.route
 
     async def fetch(
-        self, name: str, observer: Observer, manner: Manner = WHOLE_AND_ALONE, spec: Spec | None = None
+        self,
+        name: str,
+        observer: Observer,
+        manner: Manner = WHOLE_AND_ALONE,
+        spec: Spec | None = None,
+        holding: Callable[[Assembly], Held] | None = None,
     ) -> Result:
+        """`holding` says, given what is stored of it, what the picture may be predicted from. It may block."""
         if not name:
             raise UsageError(f"name a picture: {self.endpoint}/NAME ('stillwire ls {self.endpoint}' lists them)")
         started, query = time.monotonic(), replace(self.query(Want.PICTURE, name), spec=spec or self.options.spec)
 
         async def deliver() -> Result | None:
             transports = Transports(self.connection, query, self.options.transport, assembly, manner=manner)
-            return await Fetch(transports, self._renderer, self.options, observer, started).run()
+            return await self._run(transports, observer, started)
 
         async with self._stored(query) as assembly:
-            result = await self._at_each_address(deliver)
+            query = replace(query, held=await asyncio.to_thread(holding, assembly)) if holding else query
+            try:
+                result = await self._at_each_address(deliver)
+            except MissingReference:
+                assembly.discard()
+                query = replace(query, held=query.held and Held())
+                result = await self._at_each_address(deliver)
         if result is None:
             raise NothingToShowError("nothing to show: too few packets arrived")
         return result
@@ -107,14 +124,19 @@ class Client:
             raise UsageError("following works over UDP only")
         transport, query = replace(self.options.transport, mode="udp"), self.query(Want.NEWEST, name)
         have, problem, served, pause, unfinished = 0, "", False, 0.0, None
+        if self.options.uses_references:
+            query = replace(query, held=Held(await asyncio.to_thread(self.references.named, f"{name.rstrip('/')}/any")))
         while not observer.stop.is_set():
             transports, unfinished = Transports(self.connection, query, transport, unfinished, have), None
             route, pause = self.connection.route, min(max(_FIRST_PAUSE, _PAUSE_GROWTH * pause), _LONGEST_PAUSE)
             try:
-                result = await Fetch(transports, self._renderer, self.options, observer, time.monotonic()).run()
+                result = await self._run(transports, observer, time.monotonic())
             except (TransferError, ImageError, FormatError, NothingToShowError) as error:
                 if isinstance(error, VersionError) and not isinstance(error, Unheeded):
                     raise
+                if isinstance(error, MissingReference) and query.held and query.held.names:
+                    query = replace(query, held=query.held._replace(names=()))
+                    continue
                 if transports.received and not transports.received.missing:  # it would fail the same way again
                     log.warning("skipped a picture: %s", error)
                     have, served = transports.picture_id, True
@@ -134,6 +156,10 @@ class Client:
                 served, problem = True, ""
                 if result:
                     have, pause = transports.picture_id, 0.0
+                    if query.held:
+                        token = follower_token(result._rendered.descriptor.origin, result.name)
+                        names = await asyncio.to_thread(self.references.named, result.name)
+                        query = replace(query, held=Held(names, 0, token))
                     yield result
             if pause:
                 await until(observer.stop, asyncio.sleep(pause))
@@ -142,6 +168,22 @@ class Client:
         if len(text_bytes(name)) > MAX_NAME_BYTES or "\0" in name:
             raise UsageError(f"a name can be at most {MAX_NAME_BYTES} bytes long, with no NUL")
         return Query(want, name, self.options.spec)
+
+    async def _run(self, transports: Transports, observer: Observer, started: float) -> Result | None:
+        query, references = transports.query, self.references
+
+        def keep(rendered: Rendered) -> None:
+            if rendered.descriptor.origin:  # or the sender has not heard of references
+                references.keep(rendered, rendered.descriptor.name or query.name)
+
+        fetching = transports, self._renderer, self.options, observer, started
+        if not query.held:
+            return await Fetch(*fetching).run()
+        try:
+            return await Fetch(*fetching, await asyncio.to_thread(references.basis, query.held), keep).run()
+        except MissingReference:
+            await asyncio.to_thread(references.drop, transports.assembly)
+            raise
 
     @asynccontextmanager
     async def _stored(self, query: Query) -> AsyncIterator[Assembly]:
@@ -156,7 +198,7 @@ class Client:
                 token = route.token
                 await asyncio.to_thread(self._routes.keep, self._places[0].address, route.remembered)
 
-        stored = StoredPicture(self._parts, self.spellings, query.name, query.spec)
+        stored = StoredPicture(self._parts, [f"{each}/{query.name}" for each in self.spellings], query.spec)
         async with stored.assembly(self.options.fresh, keep_route) as assembly:
             yield assembly
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 from ...common.errors import GaveUp, NoAnswer, NothingToShowError, StillwireError
 from ...common.pictures.picture import Rendered
-from ...common.system.runtime import cancel, until
+from ...common.references.prediction import Predictor, unpredicted
+from ...common.spec import LOOKS
+from ...common.system.runtime import cancel, to_thread_to_the_end, until
 from ...common.wire.messages import Want
 from ..display.renderer import OnPicture, Renderer
 from .options import Options
@@ -29,10 +31,21 @@ class Observer:
 
 class Fetch:
     def __init__(
-        self, transports: Transports, renderer: Renderer, options: Options, observer: Observer, started: float
+        self,
+        transports: Transports,
+        renderer: Renderer,
+        options: Options,
+        observer: Observer,
+        started: float,
+        predictor: Predictor = unpredicted,
+        keep: Callable[[Rendered], None] | None = None,
     ) -> None:
+        """`keep` is given, in a thread, a whole picture that can be a reference."""
+        self._keep = keep
         self._transports, self._options, self._observer, self._started = transports, options, observer, started
-        self._decoder = ProgressiveDecoder(transports, renderer, observer.on_picture, options, observer.interval)
+        self._decoder = ProgressiveDecoder(
+            transports, renderer, observer.on_picture, options, observer.interval, predictor
+        )
         self._following = transports.query.want == Want.NEWEST
         self._junk_before = transports.connection.junk
 
@@ -59,6 +72,8 @@ class Fetch:
             if cut:
                 raise cut
             return None
+        if self._keep and decoder.best.complete and decoder.best.tune == LOOKS:
+            await to_thread_to_the_end(self._keep, decoder.best)
         wanted = self._options.restore and (decoder.best.complete or not transports.manner.preview)
         if wanted and not stop.is_set() and ((left := self._time_left) is None or left > 0):
             await until(stop, decoder.restore(left))

@@ -5,11 +5,18 @@ import re
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import partial
+from pathlib import Path
 
 from ...common.errors import NoAnswer, NotFoundError, NothingToShowError, StillwireError, one_picture
+from ...common.pictures import image_in
 from ...common.pictures.picture import Rendered
+from ...common.references.sketch import Sketch
+from ...common.references.turns import Turns
 from ...common.schemes.layered_stream import pixel_bytes
+from ...common.spec import LOOKS, Spec
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room
 from ...common.wire.stream import PartialStream
@@ -17,6 +24,7 @@ from ..storage.output_folder import OutputFolder
 from .client import Client
 from .fetch import Observer
 from .mirror_record import Mirrored, MirrorRecord
+from .result import Result
 from .transports import Manner, Transports, comes_in_order
 
 SAVE_SECONDS = 2.0  # between the saves of a picture on its way
@@ -36,6 +44,12 @@ def matches(pattern: list[str], name: list[str]) -> bool:
     return (name[0] == pattern[0] or fnmatchcase(name[0], pattern[0])) and matches(pattern[1:], name[1:])
 
 
+def _sketch_at(path: Path) -> Sketch | None:
+    with suppress(StillwireError):
+        return Sketch.of(image_in.load(path, Spec()).image)
+    return None
+
+
 class Mirror:
     def __init__(self, client: Client, output: OutputFolder, stop: asyncio.Event) -> None:
         self.pictures: list[Mirrored] = []
@@ -45,7 +59,7 @@ class Mirror:
         self._client, self._stop = client, stop
         self._record = MirrorRecord(output, str(client.endpoint), client.options)
         self._on_the_link: dict[Mirrored, int] = {}
-        self._wake = asyncio.Event()
+        self._wake, self._turns = asyncio.Event(), Turns()
 
     async def plan(self, target: str) -> None:
         """`target` is a folder, or a pattern."""
@@ -111,7 +125,7 @@ class Mirror:
 
         observer = Observer(on_picture=on_the_way, stop=self._stop, on_received=on_received, interval=SAVE_SECONDS)
         try:
-            picture.result = result = await self._client.fetch(picture.entry.name, observer, manner)
+            picture.result = result = await self._in_its_turn(picture, observer, manner)
             await self._keep(picture, result._rendered, self._client.options.restore and result.complete)
         except NothingToShowError as error:
             picture.error = None if manner.preview or self._is_over else error
@@ -122,6 +136,23 @@ class Mirror:
         if picture.error or picture.complete or (picture.result and not manner.preview):
             self.on_finished(picture)
         picture.result = None  # its pixels
+
+    async def _in_its_turn(self, picture: Mirrored, observer: Observer, manner: Manner) -> Result:
+        client, name, turns = self._client, picture.entry.name, self._turns
+        if manner.preview or not client.options.uses_references:
+            result = await client.fetch(name, observer, manner)
+            if client.options.uses_references and result._rendered.tune == LOOKS:
+                turns.meet(picture, await asyncio.to_thread(Sketch.of, result.image))
+            return result
+        if picture.path and not picture.length and (sketch := await asyncio.to_thread(_sketch_at, picture.path)):
+            turns.meet(picture, sketch)  # its preview came in an earlier run
+        sketch, is_loner = turns.take(picture)
+        if is_loner and sketch and not await asyncio.to_thread(client.references.has_kin, sketch):
+            return await client.fetch(name, observer, manner)
+        async with turns.turn(sketch):
+            if self._is_over:
+                raise NothingToShowError("stopped")
+            return await client.fetch(name, observer, manner, None, partial(client.references.for_detail, name, sketch))
 
     async def _keep(self, picture: Mirrored, rendered: Rendered, restored: bool) -> None:
         with one_picture():

@@ -9,11 +9,11 @@ from ...common.errors import UsageError
 from ...common.links.address import Address, tuned
 from ...common.links.radio_address import RADIO_KEYWORDS, Radio
 from ...common.protection.traces import planned_channel
-from ...common.spec import Spec, is_video_scheme, usual_packet_size
+from ...common.spec import LOOKS, Spec, is_video_scheme, usual_packet_size
 from ...common.wire.key_file import read_key
 from ...common.wire.messages import check_two_way
 from ..transfer.patience import Patience
-from .transports import TransportOptions
+from .transports import TransportOptions, comes_in_order
 
 MODES = ("udp", "hybrid", "tcp")
 _DEFAULT_TCP_SHARE, _DEFAULT_ALPHA = 0.5, 1.2
@@ -30,6 +30,13 @@ class Options:
     fresh: bool = False  # ignore what is remembered and stored
     video: bool = False
     any_original: bool = False  # take a file that is no picture or clip
+    reference: bool = True  # where several pictures come, predict each from earlier ones
+
+    @property
+    def uses_references(self) -> bool:
+        """A recording must stand alone."""
+        is_in_order = comes_in_order(self.spec) or self.transport.mode == "tcp"
+        return self.reference and self.spec.tune == LOOKS and is_in_order and not self.transport.record
 
     def recorded_by(self, record: Callable[[bytes], None]) -> "Options":
         return replace(self, transport=replace(self.transport, record=record, mode="udp"))
@@ -69,6 +76,8 @@ class Options:
         key_file: Any = None,
         rate: Any = None,
         fresh: bool = False,
+        reference: bool = True,
+        no_reference: bool = False,
         **coding: Any,
     ) -> "Options":
         if mode is None and (tcp_share is not None or alpha is not None):
@@ -102,4 +111,5 @@ class Options:
             key=read_key(key_file),
             rate=None if rate is None else units.bit_rate(rate),
             fresh=bool(fresh),
+            reference=bool(reference) and not no_reference,
         )

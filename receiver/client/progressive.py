@@ -11,6 +11,7 @@ from ...common.errors import FormatError, ImageError, NothingToShowError
 from ...common.pictures.image_formats import SIGNATURE_BYTES, is_picture_or_clip
 from ...common.pictures.picture import Rendered
 from ...common.pictures.restoration import OutOfTime
+from ...common.references.prediction import Predictor
 from ...common.system.process import per_process
 from ..display.renderer import OnPicture, Renderer
 from .options import Options
@@ -32,9 +33,10 @@ class ProgressiveDecoder:
         renderer: Renderer,
         on_picture: OnPicture | None,
         options: Options,
-        interval: float = 0.0,
+        interval: float,
+        predictor: Predictor,
     ) -> None:
-        self._interval = interval
+        self._interval, self._predictor = interval, predictor
         self.best: Rendered | None = None
         self.first_at: float | None = None
         self._transports, self._renderer, self._on_picture = transports, renderer, on_picture
@@ -127,7 +129,7 @@ class ProgressiveDecoder:
         if received or prefix:
             # Damage is reported once, from the final picture.
             with suppress(NothingToShowError, *(() if final else (FormatError, ImageError))):
-                self._offer(await self._renderer.render(received, prefix))
+                self._offer(await self._renderer.render(received, prefix, self._predictor))
         small = transports.thumbnail.picture if transports.thumbnail else None
         outdone = self.best and small and (self.best.complete or self.best.coded_bytes > small.size)
         if small and (size := small.size) > self._thumbnail_bytes and not outdone:

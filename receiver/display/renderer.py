@@ -11,6 +11,7 @@ from functools import partial
 from ...common.errors import ImageError, one_picture
 from ...common.pictures.picture import Descriptor, Rendered
 from ...common.pictures.restoration import OutOfTime, restore
+from ...common.references.prediction import Predictor, unpredicted
 from ...common.schemes.registry import render, render_for_later
 from ...common.spec import MAX_PIXELS
 from ...common.system.process import per_process
@@ -44,9 +45,11 @@ class Renderer:
         self._worker, self._most_pixels = Worker(__name__), most_pixels
         self._turn, self._restoring = asyncio.Lock(), asyncio.Lock()
 
-    async def render(self, received: Received | PartialStream | None, prefix: bytes = b"") -> Rendered:
+    async def render(
+        self, received: Received | PartialStream | None, prefix: bytes = b"", predictor: Predictor = unpredicted
+    ) -> Rendered:
         with one_picture():
-            return await self._run(render_for_later, received, prefix)
+            return await self._run(partial(render_for_later, predictor=predictor), received, prefix)
 
     async def restore(
         self, plain: Rendered, received: Received | PartialStream | None, prefix: bytes, deadline: float

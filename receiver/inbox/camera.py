@@ -56,10 +56,6 @@ class Camera(Connection):
     def bind(self, send: Callable[[bytes, Peer], None], by_transfer: dict[bytes, "Camera"]) -> None:
         self._station_send, self._by_transfer = send, by_transfer
 
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._downloads)
-
     async def run(self, download: Download, on_message: OnMessage, patience: Patience) -> None:
         self._by_transfer[download.id[:SHORT_TRANSFER_BYTES]] = self
         self._downloads[download.query.name] = download

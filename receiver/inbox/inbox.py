@@ -27,6 +27,8 @@ from ...common.errors import (
 )
 from ...common.links.radio_address import Radio
 from ...common.pictures.picture import Rendered
+from ...common.references.reference import MissingReference
+from ...common.schemes.predicted import Basis
 from ...common.spec import LOOKS, Spec
 from ...common.system.database import IndexUnusable
 from ...common.system.datagrams import Peer
@@ -198,13 +200,17 @@ class Inbox:
             and holding != Holding.WHOLE
             and not (offer.preview and holding == Holding.PREVIEW)
         ):
-            if (fetched := await self._fetch(incoming)) is None:
+            try:
+                fetched = await self._fetch(incoming, await asyncio.to_thread(store.basis, offer))
+            except MissingReference:
+                fetched = Holding.NOTHING
+            if fetched is None:
                 return None
             holding = fetched
         receipt = await asyncio.to_thread(store.conclude, offer, holding, not is_needed)
         return None if receipt is None else (holding, receipt)
 
-    async def _fetch(self, incoming: _Incoming) -> Holding | None:
+    async def _fetch(self, incoming: _Incoming, basis: Basis) -> Holding | None:
         offer, camera, store = incoming.offer, incoming.camera, self.store
         await asyncio.to_thread(store.check_room, offer)
 
@@ -224,13 +230,19 @@ class Inbox:
         async with stored.assembly() as assembly:
             readable = Spec(packet_size=camera.packet_size, original=offer.is_original, tune=LOOKS)
             query = Query(Want.PICTURE, offer.handle, readable)
-            manner = Manner(offer.preview, offer.preview or camera.is_busy)
+            manner = Manner(offer.preview, among_others=True)  # nobody waits for it, and every byte is paid for
             transports = Transports(camera, query, TransportOptions("udp"), assembly, manner=manner)
             options = Options(restore=not offer.preview and len(self._incoming) <= _BACKLOG, any_original=True)
             observer, incoming.is_saving = Observer(None, on_the_way, incoming.stop, on_received, SAVE_SECONDS), False
             camera.expected[offer.handle] = offer.picture_id
+            refer = partial(store.keep_reference, offer) if offer.note and offer.note.held else None
             try:
-                result = await Fetch(transports, self._renderer, options, observer, time.monotonic()).run()
+                result = await Fetch(
+                    transports, self._renderer, options, observer, time.monotonic(), basis, refer
+                ).run()
+            except MissingReference:
+                await asyncio.to_thread(store.drop_references, offer, basis)
+                raise
             except NothingToShowError:
                 result = None
             finally:

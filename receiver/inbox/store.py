@@ -7,9 +7,13 @@ from pathlib import Path
 from ...common.errors import StillwireError
 from ...common.pictures.file_names import relative_path
 from ...common.pictures.picture import Rendered
+from ...common.references.reference import NAME_BYTES, MissingReference, Reference
+from ...common.references.store import ReferenceStore
+from ...common.schemes.predicted import Basis
 from ...common.spec import Spec
+from ...common.wire.held import Held
 from ...common.wire.offer import Holding, Offer, Purpose
-from ..storage.adoption import Label
+from ..storage.adoption import Label, owner_hash
 from ..storage.grade import EXACT, LOSSY, ORIGINAL, Grade
 from ..storage.output_folder import OWN_FOLDER, Kept, OutputFolder
 from ..storage.part_store import StoredPicture, parts_folder
@@ -17,6 +21,7 @@ from ..storage.picture_index import Copy, digest
 from .accounts import Accounts
 
 _PNG_PER_CODED_BYTE, _PNG_PER_PIXEL = 25, 4  # at most about
+_RECEIPT_BYTES = 96  # at most, with its seal, and besides the names of references
 
 
 class DiskFull(StillwireError):
@@ -87,7 +92,26 @@ class Store:
 
     def parts(self, offer: Offer) -> StoredPicture:
         label = _label(offer)
-        return StoredPicture(self._parts, [digest(label.owner, label.picture), *label.aliases], _stream(offer), Spec())
+        earlier = (f"{each}/{_stream(offer)}" for each in label.aliases)
+        return StoredPicture(self._parts, [digest(label.owner, label.picture), *earlier], Spec())
+
+    def basis(self, offer: Offer) -> Basis:
+        """Raises MissingReference."""
+        names = offer.note.held.names if offer.note and offer.note.held else ()
+        if len(found := tuple(each for each in self._references(offer).find(names) if each.pixels())) < len(names):
+            raise MissingReference
+        return Basis(found)
+
+    def keep_reference(self, offer: Offer, rendered: Rendered) -> None:
+        reference = Reference.of(rendered.image, offer.origin, rendered.coded_bytes)
+        if shutil.disk_usage(self._output.path).free - self._least_free > 2 * reference.pixel_bytes:
+            self._references(offer).keep(reference, offer.name)
+
+    def drop_references(self, offer: Offer, basis: Basis) -> None:
+        self._references(offer).drop(each.name for each in basis.references)
+
+    def _references(self, offer: Offer) -> ReferenceStore:
+        return ReferenceStore(self._output.path / OWN_FOLDER / "references" / owner_hash(owner_of(offer)))
 
     def keep(self, offer: Offer, rendered: Rendered, restored: bool) -> Kept:
         """A name that was too long for the offer is in the stream."""
@@ -110,6 +134,9 @@ class Store:
             if not (receipt := accounts.receipt(owner, note)):
                 return None
             baseline = note.baseline and accounts.baseline(owner, offer.origin, note.baseline)
+        if note.held:
+            room = (offer.packet_size - _RECEIPT_BYTES) // NAME_BYTES
+            receipt = receipt._replace(held=Held(tuple(each.name for each in self._references(offer).held()[:room])))
         return receipt._replace(baseline=baseline, had_it=had_it and holding == Holding.WHOLE).to_text()
 
 
@@ -135,4 +162,5 @@ def _grade(offer: Offer) -> Grade | None:
         return Grade(0, 0, True, ORIGINAL)
     if not (note := offer.note) or not note.pixels:
         return None
-    return Grade(note.pixels, offer.length - note.other_bytes, True, EXACT if note.exact else LOSSY, note.metadata)
+    coded_bytes = offer.length - note.other_bytes + (note.held.credit if note.held else 0)
+    return Grade(note.pixels, coded_bytes, True, EXACT if note.exact else LOSSY, note.metadata)

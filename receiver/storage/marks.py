@@ -20,6 +20,7 @@ _KEYWORD, _EXIF_PREFIX = b"Stillwire\0", b"Exif\0\0"
 _OWN_CHUNKS = {b"IHDR", b"iCCP", b"gAMA", b"cHRM", b"tRNS", b"eXIf", b"tEXt", b"IDAT", b"IEND"}
 _OWN_COMPRESSION = b"\x78\x5e"  # zlib's header at the quick level that we write, and editors do not
 _MOST_PNG_PER_EXACT_BYTE, _EXACT_TOLERANCE = 8, 1.05
+PREDICTED = 8  # a trait that the mark also gives in a word, for people
 
 
 class Mark(NamedTuple):
@@ -34,9 +35,8 @@ class Mark(NamedTuple):
     def to_bytes(self) -> bytes:
         grade = self.grade
         first = 3, self.picture, int(grade.complete), grade.coded_bytes, int(grade.restored)
-        return _KEYWORD + " ".join(
-            map(str, (*first, grade.form, self.coding or "-", self.owner, self.traits, self.seal))
-        ).encode("ascii")
+        words = *first, grade.form, self.coding or "-", self.owner, self.traits, self.seal
+        return _KEYWORD + " ".join(map(str, words)).encode("ascii") + b" references" * bool(self.traits & PREDICTED)
 
 
 def read_mark(path: Path) -> Mark | None:
@@ -55,7 +55,7 @@ def read_mark(path: Path) -> Mark | None:
                 return Mark(picture, grade)
             case "2", [edition, coding]:
                 return Mark(picture, grade, coding, edition=edition if "@" in edition else "")
-            case "3", [form, coding, owner, traits, seal]:
+            case "3", [form, coding, owner, traits, seal, *_]:
                 return Mark(picture, grade._replace(form=form), coding.strip("-"), owner, int(traits), seal)
     return None
 

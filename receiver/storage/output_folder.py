@@ -83,6 +83,7 @@ class OutputFolder:
         traits = Trait.MINOR * bool(changes & (Change.RAW | Change.REGION | Change.CUT))
         traits |= Trait.CUT * bool(changes & Change.CUT)
         traits |= Trait.STAND_IN * (rendered.descriptor.has_original and not rendered.original)
+        traits |= Trait.PREDICTED * bool(rendered.references)
         copy = Copy(label.owner, label.picture, None, grade, coding, traits)
         if kept := self._needless(label, copy, exif):  # before the work of making its file
             return kept

@@ -16,7 +16,7 @@ from ...common import spans
 from ...common.binary import text_bytes
 from ...common.errors import StillwireError
 from ...common.schemes.interface import any_picture
-from ...common.schemes.layered_stream import read_partial
+from ...common.schemes.layered_stream import head_of, read_partial
 from ...common.spans import Spans
 from ...common.spec import Spec
 from ...common.system.cache_folder import CacheFolder
@@ -39,8 +39,8 @@ def parts_folder(path: Path | None = None) -> CacheFolder:
 class StoredPicture:
     """The parts of one picture of one sender, and the fetch that adds to them."""
 
-    def __init__(self, folder: CacheFolder, senders: Sequence[object], name: str, spec: Spec) -> None:
-        """`senders`: what the sender is called now, and then what it was called before."""
+    def __init__(self, folder: CacheFolder, titles: Sequence[str], spec: Spec) -> None:
+        """`titles`: SENDER/NAME as it is now, and then as it was before."""
         self._folder = folder
         self._spec = Spec(
             bpp=spec.bpp,
@@ -52,7 +52,7 @@ class StoredPicture:
             tune=spec.tune,
         )
         coding = replace(self._spec, bpp=0.0, size=0).to_bytes()
-        self._stems = [hashlib.sha256(text_bytes(f"{each}/{name}\0") + coding).hexdigest()[:32] for each in senders]
+        self._stems = [hashlib.sha256(text_bytes(f"{each}\0") + coding).hexdigest()[:32] for each in titles]
         self._in_file: PartialStream | None = None
         self._saved = Spans()
         self._resumed: Path | None = None
@@ -96,7 +96,8 @@ class StoredPicture:
                         if intact:
                             self._in_file, self._saved = part.stream, list(part.stream.known)
                         return Assembly(part.stream, part.earlier_sizes)
-                    if budget < held < wanted and len(part.earlier_sizes) < MAX_EARLIER_SIZES:
+                    can_grow = (head := head_of(part.stream)) and not head.prediction
+                    if can_grow and budget < held < wanted and len(part.earlier_sizes) < MAX_EARLIER_SIZES:
                         sizes = tuple(sorted({*part.earlier_sizes, held}))
                         budget, best = held, Assembly(part.stream, sizes)
         return best

@@ -50,6 +50,7 @@ class Trait(enum.IntFlag):
     MINOR = 1  # a region, a raw file's preview or a part: it leaves its name to the photograph
     CUT = 2
     STAND_IN = 4  # the preview of an original
+    PREDICTED = marks.PREDICTED
 
 
 @dataclass(eq=False)

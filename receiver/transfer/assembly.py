@@ -26,6 +26,11 @@ class Assembly:
         return self._held if self._confirmed else None
 
     @property
+    def stored(self) -> PartialStream | None:
+        """Whether or not it is of the current picture."""
+        return self._held
+
+    @property
     def has_begun(self) -> bool:
         return self._confirmed
 
@@ -88,5 +93,8 @@ class Assembly:
     def discard_if_wrong(self) -> bool:
         """Whether the complete stream did not match its id, which is a hash of it."""
         if wrong := bool(self._held and stream_id(self._held.data) != self._held.picture_id):
-            self._held, self._confirmed, self.bytes_reused = None, False, 0
+            self.discard()
         return wrong
+
+    def discard(self) -> None:
+        self._held, self._confirmed, self.bytes_reused = None, False, 0

@@ -43,14 +43,16 @@ _PAIR_WAIT_RTTS, _SHORTEST_GAP = 1 / 64, 1e-6
 _REQUEST_SLACK = 8  # a request's numbers are seldom all at their longest
 _SOONEST_DEADLINE, _LATEST_DEADLINE, _DEADLINE_BYTES = 0.001, 2000.0, 3
 _ACKNOWLEDGEMENT_BYTES = 15  # with one gap, in all but very long transfers
+_ROOM_BESIDE_REFERENCES = 40
 # A waiting follower speaks as often as this allows, both ways with headers, which keeps most NATs open.
 _IDLE_BYTES_A_SECOND, _LEAST_IDLE_SECONDS, _OLD_SENDER_IDLE_SECONDS = 30_000 / 3600, 25.0, 12.0
 
 
 def fitted(query: Query, seal_bytes: int) -> bytes:
-    """The query's bytes, with its name as a digest if a request would otherwise be too long."""
+    """The query's bytes, with fewer references, or its name as a digest, if a request would otherwise be too long."""
     room = query.spec.packet_size - seal_bytes - REQUEST_BYTES
-    data = query.to_bytes()
+    while len(data := query.to_bytes()) > room - _ROOM_BESIDE_REFERENCES and (held := query.held):
+        query = replace(query, held=held._replace(names=held.names[:-1]) if held.names else None)
     if len(data) > room - _ACKNOWLEDGEMENT_BYTES:
         data = min(data, replace(query, name=name_digest(query.name)).to_bytes(), key=len)
     if len(data) > room + _REQUEST_SLACK:

@@ -40,6 +40,7 @@ class Daemon:
     endpoint: Address
     _link: Link
     times_arrivals = False  # an inbox measures its cameras' links
+    on_disk = False  # references are kept in the user's cache folder, and not in memory
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class Daemon:
     def _start_core(self, tokens: Tokens | AnyToken) -> None:
         self.notice_change, envelope_bytes = from_any_thread(self._on_change), ENVELOPE_BYTES + seal_overhead(self._key)
         self.resolver = QueryResolver(
-            self._picture_folder, self._settings, envelope_bytes, self._frames, self.notice_change
+            self._picture_folder, self._settings, envelope_bytes, self._frames, self.notice_change, self.on_disk
         )
         pacing = pacing_for(self.endpoint, self._settings)
         self.core = SenderCore(self.resolver, self._settings, tokens, self._key, self._send, pacing)

@@ -13,6 +13,8 @@ from PIL import Image
 from ...common.errors import NotFoundError, StillwireError, UnexpectedError, one_picture
 from ...common.pictures.image_in import Policy
 from ...common.pictures.picture import short_name
+from ...common.references.store import ReferenceStore
+from ...common.schemes.predicted import Basis
 from ...common.spec import Spec
 from ...common.system.runtime import cancel
 from ...common.wire.listing import STAMP_BYTES, Entry, is_exact_listing
@@ -34,6 +36,7 @@ _SETTLE_PATIENCE, _SETTLE_POLL = 12.0, 0.05
 _SLOW_FILE_BYTES, _SLOW_COMPACT_FILE_BYTES, _SLOW_FRAME_PIXELS = 1_500_000, 250_000, 2_000_000
 _COMPACT_SUFFIXES = (".jpg", ".jpeg", ".mpo", ".heic", ".heif", ".avif", ".webp")
 _UNVALIDATED = "unvalidated"
+_MOST_REFERENCES, _CROWD_JOBS = 256, 12
 
 
 @dataclass(eq=False)
@@ -49,6 +52,7 @@ class QueryResolver:
         envelope_bytes: int,
         frames: dict[str, Frame],
         on_change: Callable[[], None],
+        on_disk: bool,
     ) -> None:
         """`on_change` is called, from any thread, when there may be a newer picture."""
         self.cache = Cache(settings.cache_size)
@@ -62,6 +66,7 @@ class QueryResolver:
             frames,
         )
         self._usage = Usage()
+        self._references = ReferenceStore("served" if on_disk else None, _MOST_REFERENCES, settings.cache_size)
         self._pool = Pool(code_file.__module__)
         self.video = VideoStreams(picture_folder, settings, envelope_bytes)
         self._newest = picture_folder and Newest(picture_folder, on_change)
@@ -86,7 +91,7 @@ class QueryResolver:
         payload = self._begun(demand, request) or self.cache.get(demand, _key(subject))
         if payload is None and not self.jobs:  # a head start of one round trip, but only with idle hands
             self.obtain(demand, request, _UNVALIDATED)
-        return None if payload and request.flags & Flag.UNLESS and request.picture_id == payload.picture_id else payload
+        return None if payload and _is_old(payload, request) else payload
 
     def obtain(self, demand: Demand, request: Request, client: str) -> Payload | Refusal | Job:
         try:
@@ -97,9 +102,13 @@ class QueryResolver:
             self._newest.watch()
         payload = self._begun(demand, request)
         subject = None if payload else self._lookup(parsed)
+        if parsed.held and len(self.jobs) >= _CROWD_JOBS and (demand, _key(subject)) not in self.jobs:
+            # One self-contained coding serves a crowd, where each would need a prediction of its own.
+            parsed = replace(parsed, held=parsed.held._replace(names=()))
+            demand = demand._replace(query=parsed.to_bytes())
         if payload := payload or (self.cache.get(demand, _key(subject)) if subject else None):
-            self.counts["cache_hits"] += not (request.flags & Flag.UNLESS and request.picture_id == payload.picture_id)
-            return payload
+            self.counts["cache_hits"] += not _is_old(payload, request)
+            return _unless_empty(payload)
         key, limits = (demand, request.transfer if parsed.want == Want.VIDEO else _key(subject)), self._settings
         if key not in self.jobs:
             if refusal := self._usage.refusal(client, 1, limits.max_client_jobs, limits.max_jobs, "coding jobs"):
@@ -110,7 +119,11 @@ class QueryResolver:
         return self.jobs[key]
 
     def _begun(self, demand: Demand, request: Request) -> Payload | None:
-        return None if request.flags & (Flag.UNLESS | Flag.STORED) else self.cache.with_id(demand, request.picture_id)
+        return (
+            None
+            if request.flags & (Flag.UNLESS | Flag.STORED) or not request.picture_id
+            else self.cache.with_id(demand, request.picture_id)
+        )
 
     def _lookup(self, query: Query) -> Frame | FileVersion | None:
         """What a query names, where that takes no search."""
@@ -153,9 +166,10 @@ class QueryResolver:
 
     async def _produce(self, demand: Demand, query: Query) -> Payload | Refusal:
         policy = Policy(self._settings.max_pixels, self._settings.keep_metadata, self._settings.allow_originals)
-        names_origin = query.want == Want.PICTURE and demand.in_order and not query.spec.thumbnail
+        held = query.held if demand.in_order else None
+        names_origin = bool(held) or (query.want == Want.PICTURE and demand.in_order and not query.spec.thumbnail)
         order = CodingOrder(
-            query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand, names_origin
+            query.spec, policy, self._envelope_bytes, self._settings.max_bytes, "", demand, names_origin, None, held
         )
         if query.want == Want.LISTING:
             payload = await self._pool.run(False, code_entries, await self._entries(query.name, query.spec), order)
@@ -166,7 +180,7 @@ class QueryResolver:
             if (subject := self._lookup(query) or await self._search(query)) is None:
                 return Refusal(Code.UNCHANGED, "")
             if cached := self.cache.get(demand, _key(subject)):
-                return cached
+                return _unless_empty(cached)
             if query.want == Want.NEWEST:
                 order = replace(order, name=short_name(subject.name, query.spec))
             try:
@@ -175,17 +189,21 @@ class QueryResolver:
                 await asyncio.sleep(_SETTLE_POLL)
                 continue
             self.cache.put(demand, _key(subject), payload)
-            return payload
+            return _unless_empty(payload)
         return busy(f"'{query.name}' is still being written")
 
     async def _code(self, subject: Frame | FileVersion, order: CodingOrder, slow: bool) -> Payload:
         started = time.monotonic()
+        if order.held:
+            order = replace(order, basis=Basis(await asyncio.to_thread(self._references.use, order.held.names)))
         if isinstance(subject, Frame):
-            payload = await self._pool.run(slow, code_frame, subject.image, order)
+            payload, reference = await self._pool.run(slow, code_frame, subject.image, order)
         else:
             assert self._picture_folder
-            payload = await self._pool.run(slow, code_file, self._picture_folder.root, subject, order)
-        self.counts["pictures_coded"] += 1
+            payload, reference = await self._pool.run(slow, code_file, self._picture_folder.root, subject, order)
+        if reference:
+            await asyncio.to_thread(self._references.add, reference)
+        self.counts["pictures_coded"] += bool(payload.picture_id)
         log.debug("coded %r in %.0f ms", subject.name, 1000 * (time.monotonic() - started))
         return payload
 
@@ -225,6 +243,14 @@ class QueryResolver:
     def _frames_in(self, folder: str) -> list[Frame]:
         start = folder.rstrip("/") + "/" if folder else ""
         return [frame for name, frame in sorted(self._frames.copy().items()) if name.startswith(start)]
+
+
+def _is_old(payload: Payload, request: Request) -> bool:
+    return not payload.picture_id or bool(request.flags & Flag.UNLESS and request.picture_id == payload.picture_id)
+
+
+def _unless_empty(payload: Payload) -> Payload | Refusal:
+    return payload if payload.picture_id else Refusal(Code.UNCHANGED, "")
 
 
 def _stamp(frame: Frame) -> bytes:

@@ -1,6 +1,7 @@
 """Coding one picture for an inbox, in a worker process."""
 
 import hashlib
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...common.binary import text_bytes
@@ -8,11 +9,16 @@ from ...common.errors import DamagedImageError, UsageError
 from ...common.pictures import image_in
 from ...common.pictures.image_formats import SIGNATURE_BYTES, is_named_as_picture, looks_like_picture
 from ...common.pictures.picture import Change, Picture, name_within, pixel_hash
+from ...common.references.reference import Reference
+from ...common.references.sketch import Sketch
 from ...common.schemes.in_order import code_in_order
+from ...common.schemes.predicted import Basis, can_be_predicted, code_on
 from ...common.spec import MAX_CODED_BYTES
 from ...common.units import show_bytes
+from ...common.wire.held import Held
 from ...common.wire.messages import MAX_NAME_BYTES
-from ...common.wire.offer import Note
+from ...common.wire.offer import Note, origin_of
+from ...common.wire.overlap import preview_end
 from ..sources.backlog import Waiting
 from ..sources.card import WaitingFile
 from ..sources.jobs import hash_of, opened_version
@@ -35,9 +41,14 @@ class Coded(NamedTuple):
     note: Note  # with its grade
     notes: tuple[str, ...]
     is_weighted: bool
+    sketch: Sketch | None = None  # if it can be predicted
+    reference: Reference | None = None
 
 
-def code(waiting: Waiting, order: PushOrder, has_settled: bool) -> Coded:
+def code(
+    waiting: Waiting, order: PushOrder, has_settled: bool, basis: Basis | None = None, has_preview: bool = False
+) -> Coded:
+    """With no `basis` it is self-contained, and gives no reference."""
     name = name_within(waiting.name, MAX_NAME_BYTES) * (len(text_bytes(waiting.name)) > order.name_bytes)
     if isinstance(waiting, WaitingFile):
         try:
@@ -51,18 +62,27 @@ def code(waiting: Waiting, order: PushOrder, has_settled: bool) -> Coded:
     else:
         picture = image_in.load(image := waiting.image, order.spec, order.policy, name)
         file_hash = hashlib.sha256(image).digest() if isinstance(image, bytes) else pixel_hash(picture.image)
-    stream, _, pixel_bytes, is_weighted = code_in_order(picture, order.spec)
+    sketch = Sketch.of(picture.image) if order.uses_references and can_be_predicted(picture, order.spec) else None
+    held = reference = None
+    if basis and sketch:
+        basis = replace(basis, credit=preview_end(picture.budget(order.spec))) if has_preview else basis
+        coded, prediction, reference = code_on(basis, picture, order.spec, origin_of(file_hash, order.spec.region))
+        held = Held(prediction.names, prediction.credit) if prediction else Held()
+    else:
+        coded = code_in_order(picture, order.spec)
+    stream, _, pixel_bytes, is_weighted = coded
     if len(stream) > MAX_CODED_BYTES:
         raise UsageError(f"'{waiting.name}' is over the limit of {show_bytes(MAX_CODED_BYTES)} a picture")
     note = Note(
         pixels=picture.image.width * picture.image.height,
-        other_bytes=len(stream) - pixel_bytes,
+        other_bytes=len(stream) - pixel_bytes + (held.credit if held else 0),
         exact=order.spec.lossless,
         metadata=bool(picture.descriptor.exif),
+        held=held,
     )
     is_cut_original = order.spec.original and picture.descriptor.changes & Change.CUT
     notes = ("the original is cut short",) if is_cut_original else tuple(picture.notes)
-    return Coded(Payload.from_stream(stream), len(stream), file_hash, note, notes, is_weighted)
+    return Coded(Payload.from_stream(stream), len(stream), file_hash, note, notes, is_weighted, sketch, reference)
 
 
 def _read(file: WaitingFile, order: PushOrder, name: str) -> tuple[Picture, bytes]:

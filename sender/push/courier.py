@@ -2,11 +2,16 @@
 
 import asyncio
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ...common.errors import one_picture
+from ...common.errors import StillwireError, one_picture
+from ...common.references.store import ReferenceStore
+from ...common.references.turns import Turns
+from ...common.schemes.predicted import Basis
 from ...common.system.mounts import is_remote
 from ...common.system.reading import WRITER_PAUSE_SECONDS
+from ...common.system.runtime import to_thread_to_the_end
 from ...common.wire.offer import Holding, Purpose
 from ..sources.backlog import Waiting
 from ..sources.cache import Cache
@@ -36,6 +41,7 @@ class Item:
     coded: Coded | None = None  # without its stream, which the cache holds
     is_running: bool = False
     is_presumed: bool = False  # to be delivered, by the record alone
+    has_preview: bool = False  # in the inbox
     followers: dict[object, Waiting] = field(default_factory=dict)  # its file's next state, and files of equal content
 
 
@@ -47,7 +53,16 @@ class SameContent(Exception):
 
 
 class Courier:
-    def __init__(self, dialogue: Dialogue, survey: Survey, record: Record, order: PushOrder, pool: Pool) -> None:
+    def __init__(
+        self,
+        dialogue: Dialogue,
+        survey: Survey,
+        record: Record,
+        order: PushOrder,
+        pool: Pool,
+        references: ReferenceStore,
+    ) -> None:
+        self._references, self._turns, self._details = references, Turns(), 0
         self._dialogue, self._survey, self._record, self._order, self._pool = dialogue, survey, record, order, pool
         self._cache, self._by_origin = Cache(_CACHE_BYTES), dict[bytes, Item]()
         self._doubts: dict[object, tuple[FileVersion, float]] = {}  # since when a file that may grow has not
@@ -58,21 +73,55 @@ class Courier:
         name = item.waiting.name
         if not item.origin and (outcome := await self._without_coding(item)):
             return outcome
-        with one_picture(StillBeingWritten):
-            coded = await self._coded(item)
-        if (
-            origin := self._survey.origin(coded.file_hash)
-        ) != item.origin:  # on FAT, its stamp may have missed a change
-            self.release(item)
-            item.origin, item.completes = origin, b""
+        self._details += not preview
         try:
-            answer = await self._dialogue.offer(item.origin, name, coded, preview, item.completes)
+            coded, answer = await self._code_and_offer(item, preview)
         except NeedsPlainCoding:
             return await self.deliver(item, preview)
-        self._asks_first = answer.had_it
-        return _outcome(name, answer, coded.notes)
+        finally:
+            self._details -= not preview
+        self._asks_first, item.has_preview = answer.had_it, True
+        return _outcome(name, answer, coded.notes)._replace(
+            references=len(coded.note.held.names) if coded.note.held else 0
+        )
+
+    async def _code_and_offer(self, item: Item, preview: bool) -> tuple[Coded, Answer]:
+        """Among others, a picture is first coded alone, which shows whose turn it must wait for."""
+        is_alone = not preview and self._details == 1 and not item.coded
+        coded = await self._coded(item, await self._basis() if is_alone else None)
+        if (origin := self._survey.origin(coded.file_hash)) != item.origin:
+            self.release(item)  # on FAT, its stamp may have missed a change
+            item.origin, item.completes = origin, b""
+        if coded.sketch:
+            self._turns.meet(item, coded.sketch)
+        if preview or not (sketch := coded.sketch):
+            return coded, await self._offer(item, coded, preview)
+        is_loner = self._turns.take(item)[1] and not is_alone
+        if is_loner and not await asyncio.to_thread(self._references.has_kin, sketch):
+            return coded, await self._offer(item, coded)
+        async with self._turns.turn(sketch):
+            coded = coded if is_alone else await self._coded_on(item, await self._basis(), coded.file_hash)
+            if (answer := await self._offer(item, coded)).holding == Holding.NOTHING:  # it lacks a reference
+                coded = await self._coded_on(item, Basis(), coded.file_hash)
+                answer = await self._offer(item, coded)
+            return coded, answer
+
+    async def _basis(self) -> Basis:
+        return Basis(tuple(await asyncio.to_thread(self._references.held)) if self._order.uses_references else ())
+
+    async def _offer(self, item: Item, coded: Coded, preview: bool = False) -> Answer:
+        """The inbox's answer says which references it holds. Only those are kept."""
+        before = await self._basis() if coded.note.held else Basis()
+        answer = await self._dialogue.offer(item.origin, item.waiting.name, coded, preview, item.completes)
+        if held := answer.held:
+            gone = [each.name for each in before.references if each.name not in held.names]
+            await to_thread_to_the_end(self._references.drop, gone)
+            if coded.reference and coded.reference.name in held.names:
+                await to_thread_to_the_end(self._references.add_newest, coded.reference, item.waiting.name)
+        return answer
 
     def release(self, item: Item) -> None:
+        self._turns.take(item)
         if self._by_origin.get(item.origin) is item:
             del self._by_origin[item.origin]
 
@@ -100,23 +149,39 @@ class Courier:
                 return _outcome(file.name, answer)
         return None
 
-    async def _coded(self, item: Item) -> Coded:
-        waiting = item.waiting
+    async def _coded(self, item: Item, basis: Basis | None = None) -> Coded:
+        """Only a self-contained stream is cached."""
         is_readable = item.coded and (self._dialogue.reads_weights or not item.coded.is_weighted)
         if item.coded and is_readable and (payload := self._cache.get(_ANY, _cache_key(item.coded))):
             return item.coded._replace(payload=payload)
-        order = self._order if self._dialogue.reads_weights else self._order.unweighted()
+        coded = await self._run_coder(item, basis)
+        item.coded = coded._replace(payload=Payload(coded.payload.picture_id), reference=None)
+        if not (coded.note.held and coded.note.held.names):
+            item.coded = item.coded._replace(note=coded.note._replace(held=None))
+            self._cache.put(_ANY, _cache_key(coded), coded.payload)
+        return coded
+
+    async def _coded_on(self, item: Item, basis: Basis, file_hash: bytes) -> Coded:
+        """If its file has changed meanwhile, the cache may still have the picture."""
+        with suppress(StillBeingWritten, StillwireError):
+            if (coded := await self._run_coder(item, basis)).file_hash == file_hash:
+                return coded
+        if (coded := await self._coded(item)).file_hash != file_hash:
+            raise StillBeingWritten
+        return coded
+
+    async def _run_coder(self, item: Item, basis: Basis | None) -> Coded:
+        waiting, order = item.waiting, self._order if self._dialogue.reads_weights else self._order.unweighted()
         has_settled = not isinstance(waiting, WaitingFile) or bool(item.coded) or self._has_settled(waiting)
         try:
-            coded = await self._pool.run(False, code, waiting, order, has_settled)
+            with one_picture(StillBeingWritten, MayGrow):
+                coded = await self._pool.run(False, code, waiting, order, has_settled, basis, item.has_preview)
         except MayGrow:
             assert isinstance(waiting, WaitingFile)
             self._doubts[waiting.key] = waiting.version, time.monotonic()
             raise StillBeingWritten from None
         if isinstance(waiting, WaitingFile):
             self._doubts.pop(waiting.key, None)
-        self._cache.put(_ANY, _cache_key(coded), coded.payload)
-        item.coded = coded._replace(payload=Payload(coded.payload.picture_id))
         return coded
 
     def _has_settled(self, file: WaitingFile) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ...common.errors import TransferError
 from ...common.pictures.picture import name_within
+from ...common.wire.held import Held
 from ...common.wire.messages import Code, Status
 from ...common.wire.offer import ACCOUNT_BYTES, Holding, Note, Offer, Purpose, Receipt
 from ...common.wire.refusals import refusal_error
@@ -34,6 +35,7 @@ class Answer(NamedTuple):
     holding: Holding
     had_it: bool = False
     baseline: bytes = b""
+    held: Held | None = None
 
 
 class Dialogue:
@@ -118,7 +120,11 @@ class Dialogue:
         self.has_more_to_say |= heard.has_more_to_say
         self.answers_questions = bool(receipt)
         self.reads_weights |= bool(receipt)
-        return Answer(Holding.NOTHING, receipt.had_it, receipt.baseline) if receipt else Answer(Holding.NOTHING)
+        return (
+            Answer(Holding.NOTHING, receipt.had_it, receipt.baseline, receipt.held)
+            if receipt
+            else Answer(Holding.NOTHING)
+        )
 
 
 def _is_about_one_picture(status: Status) -> bool:

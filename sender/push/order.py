@@ -8,9 +8,9 @@ from ...common.binary import Cursor, text_bytes
 from ...common.errors import StillwireError, UsageError
 from ...common.pictures.file_names import parse_camera_name
 from ...common.pictures.image_in import Policy
-from ...common.spec import DEFAULT_PACKET_SIZE, PSNR, Spec
+from ...common.spec import DEFAULT_PACKET_SIZE, LOOKS, PSNR, Spec
 from ...common.wire.keys import seal_overhead
-from ...common.wire.offer import NOTE_BYTES, OFFER_BYTES, ORDER_BYTES
+from ...common.wire.offer import HELD_BYTES, NOTE_BYTES, OFFER_BYTES, ORDER_BYTES
 
 _LEAST_NAME_BYTES = 16
 
@@ -23,6 +23,7 @@ class PushOrder:
     key: bytes | None = None
     rate: float | None = None
     timeout: float | None = None
+    reference: bool = True
 
     def __post_init__(self) -> None:
         parse_camera_name(self.camera)
@@ -34,9 +35,14 @@ class PushOrder:
         return self._room - NOTE_BYTES >= _LEAST_NAME_BYTES
 
     @property
+    def uses_references(self) -> bool:
+        has_room = self._room - NOTE_BYTES - HELD_BYTES >= _LEAST_NAME_BYTES
+        return self.reference and self.spec.tune == LOOKS and has_room
+
+    @property
     def name_bytes(self) -> int:
         """That an offer holds. A longer name goes in the stream."""
-        return self._room - NOTE_BYTES * self.has_room_for_notes
+        return self._room - NOTE_BYTES * self.has_room_for_notes - HELD_BYTES * self.uses_references
 
     @cached_property
     def coding(self) -> bytes:

@@ -11,7 +11,9 @@ from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import Any
 
+from ...common.binary import text_bytes
 from ...common.errors import ImageError, NotFoundError, StillwireError, TransferError, UsageError
+from ...common.references.store import ReferenceStore
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.wire.offer import Purpose, origin_of
 from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room, preview_end
@@ -51,6 +53,8 @@ class Upload:
         self.tally, self.has_listed = Tally(backlog.is_listed), False
         self._backlog, self._offers, self._order, self._ledger_path = backlog, offers, order, ledger_path
         self._record = Record(record_path, order, str(offers.to), self._on_record_trouble)
+        owner = origin_of(text_bytes(f"{order.camera} {offers.to}")).hex()
+        self._references = ReferenceStore(record_path and record_path.parent / "references" / owner)
         self._skipping = Skipping(self._record, (card.root for card in backlog.cards))
         self._survey = Survey(self._record, order, self._skipping)
         self._dialogue = Dialogue(offers, order, self._record, backlog.watch)
@@ -74,7 +78,7 @@ class Upload:
         self._offers.on_message = self._dialogue.on_message = self.on_message
         self._offers.on_progress, self._survey.skips = self._start_more, skip_existing
         with shared_pool(code.__module__) as pool:
-            self._courier = Courier(self._dialogue, self._survey, self._record, self._order, pool)
+            self._courier = Courier(self._dialogue, self._survey, self._record, self._order, pool, self._references)
             self._start_errand(self._offers.run())
             offering = next(iter(self._errands))
             try:
@@ -152,7 +156,9 @@ class Upload:
             elif outcome:
                 self.tally.note(waiting, outcome)
             elif is_seen:
-                self._queue_detail(self._items.setdefault(key, Item(waiting, self._backlog.next_order())))
+                self._queue_detail(
+                    self._items.setdefault(key, Item(waiting, self._backlog.next_order(), has_preview=True))
+                )
             else:
                 self._backlog.add([waiting])
         if self.unfinished > before:

@@ -7,20 +7,23 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO, TypeVar, cast
+from typing import Any, BinaryIO, NamedTuple, TypeVar, cast
 
 from ...common.errors import DamagedImageError, ImageError, NotFoundError, UnreadableError, UsageError, reason
-from ...common.pictures import image_in
+from ...common.pictures import image_in, sources
 from ...common.pictures.image_formats import SIGNATURE_BYTES, container_of
-from ...common.pictures.picture import Picture
-from ...common.pictures.sources import Held
+from ...common.pictures.picture import Picture, pixel_hash
+from ...common.references.reference import Reference
 from ...common.schemes.in_order import code_in_order
+from ...common.schemes.predicted import Basis, code_on
 from ...common.schemes.registry import code
 from ...common.spec import MAX_CODED_BYTES, Spec
 from ...common.system.reading import Writer, open_inside, writer_of
 from ...common.system.worker import Worker
 from ...common.units import show_bytes
+from ...common.wire.held import Held
 from ...common.wire.listing import Entry, code_listing, listing_bytes
+from ...common.wire.messages import follower_token
 from ...common.wire.offer import origin_of
 from ...common.wire.refusals import IS_A_VIDEO
 from ..transfer.payload import Payload
@@ -32,10 +35,16 @@ T = TypeVar("T")
 _NICENESS = 10  # sending what is cached comes before coding what is not
 _MAX_WORKERS = 4
 _COPIED_BYTES, _ORIGIN_BYTES = 16 << 20, 8
+NOTHING_NEW = Payload(0)  # for a follower that has the picture already
 
 
 class StillBeingWritten(Exception):
     """The file is being written, or changed while it was read."""
+
+
+class Produced(NamedTuple):
+    payload: Payload
+    reference: Reference | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,8 @@ class CodingOrder:
     name: str  # to send with the picture, if any
     demand: Demand
     names_origin: bool = False  # so that a mirror knows the picture by its content
+    basis: Basis | None = None  # if the client keeps references
+    held: Held | None = None
 
 
 def load_version(root: str, version: FileVersion, spec: Spec, policy: image_in.Policy, name: str) -> Picture:
@@ -96,20 +107,41 @@ def opened_version(root: str, version: FileVersion) -> Iterator[BinaryIO]:
         raise UnreadableError(f"cannot read '{version.name}': {reason(error)}") from None
 
 
-def code_file(root: str, version: FileVersion, order: CodingOrder) -> Payload:
+def code_file(root: str, version: FileVersion, order: CodingOrder) -> Produced:
     with opened_version(root, version) as file:
+        if _was_the_last(order, lambda: hash_of(file)):
+            return Produced(NOTHING_NEW)
         picture = load_opened(file, version, order.spec, order.policy, order.name)
         picture = with_origin(picture, file) if order.names_origin else picture
     return _prepare(picture, order)
 
 
 def with_origin(picture: Picture, file: BinaryIO, region: str = "") -> Picture:
-    origin = origin_of(hash_of(file), region)[:_ORIGIN_BYTES]
+    return _with_origin(picture, hash_of(file), region)
+
+
+def _with_origin(picture: Picture, file_hash: bytes, region: str = "") -> Picture:
+    origin = origin_of(file_hash, region)[:_ORIGIN_BYTES]
     return replace(picture, descriptor=replace(picture.descriptor, origin=origin))
 
 
-def code_frame(frame: Held, order: CodingOrder) -> Payload:
-    return _prepare(image_in.load(frame, order.spec, order.policy, order.name), order)
+def _was_the_last(order: CodingOrder, file_hash: Callable[[], bytes]) -> bool:
+    """That a follower got."""
+    if not (order.name and order.held and order.held.picture):
+        return False
+    return order.held.picture == follower_token(origin_of(file_hash())[:_ORIGIN_BYTES], order.name)
+
+
+def code_frame(frame: sources.Held, order: CodingOrder) -> Produced:
+    picture = image_in.load(frame, order.spec, order.policy, order.name)
+    if not order.held:
+        return _prepare(picture, order)
+    content = pixel_hash(picture.image)
+    return (
+        Produced(NOTHING_NEW)
+        if _was_the_last(order, lambda: content)
+        else _prepare(_with_origin(picture, content), order)
+    )
 
 
 def code_entries(entries: list[Entry], order: CodingOrder) -> Payload:
@@ -119,7 +151,7 @@ def code_entries(entries: list[Entry], order: CodingOrder) -> Payload:
     return Payload.from_coded(code_listing(entries, datagram_bytes, order.spec.tcp_share == 1), Spec())
 
 
-def _prepare(picture: Picture, order: CodingOrder) -> Payload:
+def _prepare(picture: Picture, order: CodingOrder) -> Produced:
     spec = order.spec
     over = UsageError(
         f"that is over the sender's limit of {show_bytes(min(order.max_bytes, MAX_CODED_BYTES))} a picture"
@@ -127,15 +159,20 @@ def _prepare(picture: Picture, order: CodingOrder) -> Payload:
     if spec.packets * spec.packet_size > order.max_bytes:
         raise over
     if order.demand.in_order:
-        stream, earlier_ends, *_ = code_in_order(picture, spec, order.demand.earlier_sizes)
-        if len(stream) > min(order.max_bytes, MAX_CODED_BYTES):
+        origin, earlier_sizes = picture.descriptor.origin, order.demand.earlier_sizes
+        if order.basis and order.held:
+            basis = replace(order.basis, credit=order.held.credit * (order.held.picture == origin))
+            coded, _, reference = code_on(basis, picture, spec, origin, earlier_sizes)
+        else:
+            coded, reference = code_in_order(picture, spec, earlier_sizes), None
+        if len(coded.stream) > min(order.max_bytes, MAX_CODED_BYTES):
             raise over
-        return Payload.from_stream(stream, earlier_ends)
+        return Produced(Payload.from_stream(coded.stream, coded.earlier_ends), reference)
     coding = code(picture, spec, order.envelope_bytes)
     width = sum(level.width for level in coding.levels)
     if max(len(coding.stream) + len(coding.prefix), coding.shot * width / 3) > order.max_bytes:
         raise over
-    return Payload.from_coded(coding, spec)
+    return Produced(Payload.from_coded(coding, spec))
 
 
 class Pool:

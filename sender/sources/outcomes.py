@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     fate: Fate
     notes: tuple[str, ...] = ()
     error: StillwireError | None = None  # if a picture is missing
+    references: int = 0  # that it was predicted from
 
 
 class EmptyFile(DamagedImageError):

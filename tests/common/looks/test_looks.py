@@ -16,13 +16,15 @@ from samples import photo, same
 import stillwire
 from stillwire.common.binary import Cursor
 from stillwire.common.errors import NothingToShowError
+from stillwire.common.j2k.codec import compress, decompress
+from stillwire.common.j2k.embedded import EmbeddedStream, finest_planes
 from stillwire.common.j2k.layout import Layout, natural_levels
 from stillwire.common.looks import masking
-from stillwire.common.looks.carrier import carrier_layout, from_carrier, to_carrier
+from stillwire.common.looks.carrier import amplified, carrier_layout, from_carrier, to_carrier
 from stillwire.common.looks.weighting import unweigh, weigh
 from stillwire.common.looks.weights import MAP_OFFSET, Weights
 from stillwire.common.pictures import image_in
-from stillwire.common.pictures.planes import psnr
+from stillwire.common.pictures.planes import from_planes, psnr
 from stillwire.common.schemes.in_order import code_in_order
 from stillwire.common.schemes.layered_stream import Head
 from stillwire.common.schemes.registry import render
@@ -60,7 +62,10 @@ def test_the_stage_alone_loses_next_to_nothing(width, height, mode, cells):
     carrier = to_carrier(bands, plain, 2)
     assert carrier.size == (carrier_layout(plain).width, carrier_layout(plain).height)
     masking_map = masking.unpack(coded_map, weights.grid) if cells else None
-    assert psnr(image, unweigh(from_carrier(carrier, plain, 2), plain.levels, weights.turns, masking_map)) > 50
+    layout = amplified(carrier_layout(plain), 2)
+    stream = EmbeddedStream(layout, 1, compress(carrier, carrier_layout(plain), [None]))
+    bands = from_carrier(decompress(stream.codestream(), layout), plain, 2, finest_planes(layout, stream.blocks))
+    assert psnr(image, from_planes(unweigh(bands, plain.levels, weights.turns, masking_map), mode)) > 48
 
 
 def test_bytes_move_from_texture_to_smooth_areas():

@@ -1,0 +1,1 @@
+"""Predicting a picture from earlier ones that the other end holds."""
