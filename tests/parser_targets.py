@@ -23,7 +23,9 @@ from stillwire.common.j2k.layout import Layout
 from stillwire.common.links.address import parse_target
 from stillwire.common.protection.erasure import Level
 from stillwire.common.protection.traces import one_shot_spec, parse_recording
+from stillwire.common.references.reference import Reference
 from stillwire.common.region import parse_region
+from stillwire.common.schemes.predicted import Basis
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec, parse_scheme
 from stillwire.common.system.datagrams import Peer
@@ -96,6 +98,10 @@ def prefix(data):
     render(None, data, admit=_small_only)
 
 
+def predicted(data):
+    render(None, data, admit=_small_only, predictor=Basis((Reference.at(GOLDEN / "reference-v1.ref"),)))
+
+
 def stored(data):
     parse_route(data, 1_800_000_000)
     part, _ = parse_part(data)
@@ -159,6 +165,8 @@ def seeds():
     newer = json.loads((GOLDEN / "wire-v2.json").read_text())
     noted = json.loads((GOLDEN / "wire-v2-path.json").read_text())
     noted["offer"] = json.loads((GOLDEN / "wire-v2-accounts.json").read_text())["noted offer"]
+    referring = json.loads((GOLDEN / "references-v1.json").read_text())
+    noted["referring"] = referring["offer"]
     files = [path.read_bytes() for path in sorted(GOLDEN.glob("*.swp"))]
     captures = [(GOLDEN / name).read_bytes() for name in ("ax25-v1.kiss", "log-v1.hex")]
     pictures = []
@@ -175,6 +183,7 @@ def seeds():
         live_stream: [sized(Cursor(bytes.fromhex(newer["live"])).sized())],
         stored: [(GOLDEN / name).read_bytes() for name in ("part-v1.part", "route-v1.json", "route-v1-limits.json")],
         packets: pictures,
+        predicted: [bytes.fromhex(referring["stream 1"])],
         prefix: [bytes.fromhex(text) for text in (samples["prefix"], newer["original"], newer["float"])],
         codestream: [bytes.fromhex(samples["embedded"])],
         listing: [bytes.fromhex(samples["listing"]), b"\5a.png\7\1"],

@@ -7,6 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 from samples import photo
 
 from stillwire.common.pictures import image_in
+from stillwire.common.references.reference import Reference
 from stillwire.common.references.store import ReferenceStore
 from stillwire.common.schemes.predicted import Basis, code_on
 from stillwire.common.schemes.registry import render
@@ -63,6 +64,6 @@ class Chain:
         """Returns what the receiver shows."""
         sent = self.code(image, origin=origin)
         rendered = shown(sent.coded.stream, self.basis)
-        assert rendered.image.tobytes() == sent.reference.source
+        assert Reference.of(rendered.image, b"", 0).digest == sent.reference.digest
         self.store.keep(sent.reference, name)
         return rendered

@@ -9,6 +9,8 @@ _TO_YCC = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0
 _TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 _STRIP_PIXELS = 1 << 16
 
+Channels = list[np.ndarray]  # of 8 bits each
+
 
 def peak(mode: str) -> int:
     return 65535 if mode == "I;16" else 255
@@ -23,13 +25,20 @@ def to_planes(image: Image.Image) -> np.ndarray:
     return planes
 
 
-def plane_of(image: Image.Image, component: int) -> np.ndarray:
+def channels_of(image: Image.Image) -> Channels:
+    return [np.asarray(each) for each in image.split()]
+
+
+def plane_of(channels: Channels, component: int) -> np.ndarray:
     """One of `to_planes`, of a grey or RGB picture."""
-    if image.mode == "L":
-        return np.subtract(np.asarray(image), 128, dtype=np.float32)
-    plane = np.full(image.size[::-1], -128 * (component == 0), np.float32)
-    for channel, factor in enumerate(_TO_YCC[component]):
-        plane += np.asarray(image.getchannel(channel)) * factor
+    if len(channels) == 1:
+        return np.subtract(channels[0], 128, dtype=np.float32)
+    plane, factors = np.empty(channels[0].shape, np.float32), _TO_YCC[component]
+    for top in range(0, len(plane), rows := max(1, _STRIP_PIXELS // 2 // len(plane.T))):
+        strip = plane[top : top + rows]
+        strip.fill(-128 * (component == 0))
+        for channel, factor in zip(channels, factors, strict=True):
+            strip += channel[top : top + rows].astype(np.float32) * factor
     return plane
 
 

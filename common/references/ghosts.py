@@ -7,12 +7,12 @@ from PIL import Image
 
 from .prediction import PLANE_UNIT
 
-_BLUR_CELLS, _LIGHT_CELLS, _AROUND_CELLS = 3, 16, 8
+_BLUR_CELLS, _LIGHT_CELLS, _AROUND_CELLS = 3, 16, 4
 # Each is a multiple of the error that a blur would have.
 _HARMFUL, _MARGIN, _UNHELPFUL, _NO_BETTER = 1.2, 0.2, 0.4, 0.9
-_SURPRISE = 5  # times the error around it
+_SURPRISE, _SURPRISE_SHARE, _SURPRISE_GROWTH = 5, 0.3, 0.5  # the first is times the error around it
 _GROWTH, _GROWTH_ROUNDS = 0.4, 2
-_BYTES_PER_EDGE, _MOST_EDGES = 12, 8000
+_BYTES_PER_EDGE, _MOST_EDGES = 11, 8000
 
 
 class Errors(NamedTuple):
@@ -34,24 +34,42 @@ class Errors(NamedTuple):
 def changed_cells(components: list[Errors], floor: np.ndarray, budget: int) -> np.ndarray:
     """`floor` is about the error that the coder will leave. Colour is judged apart too, or texture would hide it."""
     kinds = [Errors(*np.sum(each, axis=0)) for each in (components, components[1:]) if each]
-    score, least = np.max([_score(errors, floor) for errors in kinds], axis=0), 1.0
     excess = np.max([(errors.predicted - _NO_BETTER * errors.blurred) / floor for errors in kinds], axis=0)
+    most_edges = min(budget / _BYTES_PER_EDGE, _MOST_EDGES)
+    # Each has a share of its own, or rippling water would crowd out an animal.
+    harm, surprise = (np.max([score(errors, floor) for errors in kinds], axis=0) for score in (_harm, _surprise))
+    harmed = _worst(harm, excess, (1 - _SURPRISE_SHARE) * most_edges)
+    return harmed | _worst(surprise * ~harmed, surprise * _GROWTH / _SURPRISE_GROWTH, _SURPRISE_SHARE * most_edges)
+
+
+def _harm(errors: Errors, floor: np.ndarray) -> np.ndarray:
+    """Over 1 where the prediction is worse than a blur."""
+    return (errors.predicted - _HARMFUL * errors.blurred) / (_MARGIN * errors.blurred + floor)
+
+
+def _surprise(errors: Errors, floor: np.ndarray) -> np.ndarray:
+    """Over 1 where it fails, among cells where it serves."""
+    predicted, blurred = errors
+    return predicted / (_SURPRISE * (_typical(predicted, _AROUND_CELLS) + floor)) * (predicted > _UNHELPFUL * blurred)
+
+
+def _worst(score: np.ndarray, excess: np.ndarray, most_edges: float) -> np.ndarray:
+    least = 1.0
     while True:
         found = score > least
         for _ in range(_GROWTH_ROUNDS):  # or what is left of a thing would colour its blot
-            found |= (_blur(found.astype(np.float32), 1) > 0) & (excess > _GROWTH * least)
-        edges = sum(np.count_nonzero(np.diff(found, axis=axis)) for axis in (0, 1))
-        if edges <= min(budget / _BYTES_PER_EDGE, _MOST_EDGES):
+            found |= _grown(found) & (excess > _GROWTH * least)
+        if sum(np.count_nonzero(np.diff(found, axis=axis)) for axis in (0, 1)) <= most_edges:
             return found
         least *= 1.25
 
 
-def _score(errors: Errors, floor: np.ndarray) -> np.ndarray:
-    """Over 1 where the prediction is worse than a blur, or fails among cells where it serves."""
-    predicted, blurred = errors
-    harm = (predicted - _HARMFUL * blurred) / (_MARGIN * blurred + floor)
-    surprise = predicted / (_SURPRISE * (_typical(predicted, _AROUND_CELLS) + floor))
-    return np.maximum(harm, surprise * (predicted > _UNHELPFUL * blurred))
+def _grown(cells: np.ndarray) -> np.ndarray:
+    cells = cells.copy()
+    for lines in (cells, cells.T):
+        lines[1:] |= lines[:-1].copy()
+        lines[:-1] |= lines[1:].copy()
+    return cells
 
 
 def _moments(plane: np.ndarray, cell: int) -> tuple[np.ndarray, np.ndarray]:

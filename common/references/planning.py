@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image
 
 from ..j2k.layout import HL, LH, LL, Layout
 from ..j2k.wavelet import Subbands
 from ..looks.carrier import least_coded
 from ..looks.weighting import at_level, detail_weight, lowest_weight
-from ..pictures.planes import plane_of
+from ..pictures.planes import Channels, plane_of
 from .changes import blot_out
 from .fitting import fit
 from .ghosts import Errors, changed_cells
@@ -23,12 +22,12 @@ _KNEE = 0.5  # of the least that is coded: a coefficient costs as its square bel
 
 
 def plan(
-    image: Image.Image, references: Sequence[Image.Image], plain: Layout, masking_map: np.ndarray | None, budget: int
+    image: Channels, references: Sequence[Channels], plain: Layout, masking_map: np.ndarray | None, budget: int
 ) -> tuple[Predicted, float]:
     """With about how many bytes it saves, before its own."""
-    recipe, finder = Recipe.empty(plain, len(references)), ShiftFinder(image.convert("L"))
+    recipe, finder = Recipe.empty(plain, len(references)), ShiftFinder(image[green := len(image) // 2])
     recipe.tile = least_side(plain, recipe.tile, budget / _BYTES_PER_TILE)
-    recipe.shifts[:] = [finder.find(each.convert("L")) for each in references]
+    recipe.shifts[:] = [finder.find(each[green]) for each in references]
     planes, errors, step, saved = [], [], 0.0, 0.0
     for components in ((0,), (1, 2))[: plain.components]:
         shifted = zip((*references, image), (*recipe.shifts, (0, 0)), strict=True)

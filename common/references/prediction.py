@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from ..j2k.layout import HH, HL, LH, LL, Layout
 from ..j2k.wavelet import Subbands, analyse, synthesise
 from ..looks.weighting import WAVELET
-from ..pictures.planes import plane_of
+from ..pictures.planes import Channels, plane_of
 from .changes import blot_out, emphasis
 from .header import Prediction
 from .recipe import GAIN_UNIT, Recipe, levels_of
@@ -47,7 +46,7 @@ def unpredicted(prediction: Prediction, plain: Layout) -> Predicted:
     raise MissingReference
 
 
-def bands_of(image: Image.Image, component: int, plain: Layout, shift: Sequence[int] = (0, 0)) -> Subbands:
+def bands_of(image: Channels, component: int, plain: Layout, shift: Sequence[int] = (0, 0)) -> Subbands:
     plane = shifted(plane_of(image, component), np.array(shift))
     return analyse(plane, plain.levels, WAVELET, skips_finest=component > 0)
 
@@ -83,7 +82,7 @@ def plane_from(bands: Subbands, plain: Layout) -> np.ndarray:
     return np.rint(plane, out=plane).clip(-128 * PLANE_UNIT, 127 * PLANE_UNIT, out=plane).astype(np.int16)
 
 
-def predict(references: Sequence[Image.Image], plain: Layout, recipe: Recipe) -> list[np.ndarray]:
+def predict(references: Sequence[Channels], plain: Layout, recipe: Recipe) -> list[np.ndarray]:
     planes = []
     for component in range(plain.components):
         each = (bands_of(image, component, plain, by) for image, by in zip(references, recipe.shifts, strict=True))

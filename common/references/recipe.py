@@ -143,12 +143,14 @@ def _code_changes(model: Adaptive, cells: np.ndarray, depth: int = 0) -> None:
     groups = np.ones((ceil_div(rows, _GROUP), ceil_div(columns, _GROUP)), bool)
     if groups.size > _GROUP**2:
         _code_changes(model, groups := pooled(cells, _GROUP), depth + 1)
+    lines = cells.tolist()
     for top, left in (np.argwhere(groups) * _GROUP).tolist():
         is_found = False
         for row, column in product(range(top, min(rows, top + _GROUP)), range(left, min(columns, left + _GROUP))):
-            near = bool(row and cells[row - 1, column]) + bool(column and cells[row, column - 1])
-            cells[row, column] = is_set = bool(model.code((depth, near, is_found), 2, int(cells[row, column])))
-            is_found |= is_set
+            near = (row and lines[row - 1][column]) + (column and lines[row][column - 1])
+            lines[row][column] = is_set = model.code((depth, near, is_found), 2, lines[row][column])
+            is_found |= bool(is_set)
+    cells[:] = lines
 
 
 def pooled(cells: np.ndarray, side: int) -> np.ndarray:

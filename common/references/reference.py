@@ -5,11 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
 
 from ..binary import Cursor, sized, varint
 from ..errors import FormatError
 from ..looks.weights import WEIGHTED_MODES
+from ..pictures.planes import Channels
 from ..spec import MAX_PIXELS
 from .sketch import SKETCH_BYTES, Sketch
 
@@ -30,13 +32,13 @@ class Reference:
     sketch: Sketch
     origin: bytes  # of the picture that it shows
     coded_bytes: int
-    source: bytes | Path = field(repr=False)  # the pixels, or the file that ends with them
+    source: bytes | Path = field(repr=False)  # the pixels, one channel after another, or the file that ends with them
     folder: bytes = b""  # a hash of that picture's
     serial: int = 0  # later ones have greater ones
 
     @classmethod
     def of(cls, image: Image.Image, origin: bytes, coded_bytes: int) -> "Reference":
-        pixels, sketch = image.tobytes(), Sketch.of(image)
+        pixels, sketch = b"".join(each.tobytes() for each in image.split()), Sketch.of(image)
         return cls(_digest(sketch, pixels), sketch, origin, coded_bytes, pixels)
 
     @classmethod
@@ -76,8 +78,10 @@ class Reference:
             self.source.unlink()
         return None
 
-    def image(self) -> Image.Image | None:
-        return Image.frombytes(self.sketch.mode, self.sketch.size, pixels) if (pixels := self.pixels()) else None
+    def channels(self) -> Channels | None:
+        if not (pixels := self.pixels()):
+            return None
+        return list(np.frombuffer(pixels, np.uint8).reshape(-1, *self.sketch.size[::-1]))
 
 
 def split_names(data: bytes) -> tuple[bytes, ...]:

@@ -14,7 +14,7 @@ _TAPS = (
     (6, -35, 157, 157, -35, 6),
 )
 _ROUGH_SIDE, _LEAST_PEAK = 200, 0.03
-_MOST_POINTS, _SAMPLED, _ROUNDS, _LEAST_GAIN, _LEAST_MOVE = 1500, 30_000, 4, 0.96, 0.12
+_MOST_POINTS, _SAMPLED, _ROUNDS, _LEAST_GAIN, _LEAST_MOVE = 1000, 20_000, 4, 0.96, 0.12
 
 
 def shifted(plane: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -34,9 +34,9 @@ def shifted(plane: np.ndarray, shift: np.ndarray) -> np.ndarray:
 class ShiftFinder:
     """Phase correlation finds it roughly, and least squares at the picture's strongest edges finely."""
 
-    def __init__(self, grey: Image.Image) -> None:
-        self._factor = -(-max(grey.size) // _ROUGH_SIDE)
-        self._spectrum, pixels = self._spectrum_of(grey), np.asarray(grey)
+    def __init__(self, pixels: np.ndarray) -> None:
+        self._factor = -(-max(pixels.shape) // _ROUGH_SIDE)
+        self._spectrum = self._spectrum_of(pixels)
         rng = np.random.default_rng(0)
         y, x = (rng.integers(1, side - 1, _SAMPLED) for side in pixels.shape)
         slopes = np.stack([pixels[y + 1, x] - 1.0 * pixels[y - 1, x], pixels[y, x + 1] - 1.0 * pixels[y, x - 1]], 1) / 2
@@ -44,21 +44,23 @@ class ShiftFinder:
         self._points = y, x = y[best], x[best]
         self._terms = np.column_stack([slopes[best], pixels[y, x], np.ones(len(y))])
 
-    def find(self, grey: Image.Image) -> np.ndarray:
-        pixels, shift = np.asarray(grey), self._rough(grey)
+    def find(self, pixels: np.ndarray) -> np.ndarray:
+        shift = self._rough(pixels)
         for _ in range(_ROUNDS):
             step, error = self._fit(pixels, shift)
             shift = shift + step
+            if np.abs(step).max() < _LEAST_MOVE:
+                break
         is_worth_it = np.abs(shift).max() > _LEAST_MOVE and error < _LEAST_GAIN * self._fit(pixels, np.zeros(2))[1]
         return np.rint(SHIFT_UNIT * shift * is_worth_it).clip(-MOST_SHIFT, MOST_SHIFT).astype(int)
 
-    def _spectrum_of(self, grey: Image.Image) -> np.ndarray:
-        small = np.asarray(grey.reduce(self._factor), np.float32)
+    def _spectrum_of(self, pixels: np.ndarray) -> np.ndarray:
+        small = np.asarray(Image.fromarray(pixels).reduce(self._factor), np.float32)
         return np.fft.rfft2((small - small.mean()) * np.outer(*map(np.hanning, small.shape)))
 
-    def _rough(self, grey: Image.Image) -> np.ndarray:
-        cross = self._spectrum_of(grey) * self._spectrum.conj()
-        shape = [-(-side // self._factor) for side in grey.size[::-1]]
+    def _rough(self, pixels: np.ndarray) -> np.ndarray:
+        cross = self._spectrum_of(pixels) * self._spectrum.conj()
+        shape = [-(-side // self._factor) for side in pixels.shape]
         surface = np.fft.irfft2(cross / (np.abs(cross) + 1e-6), shape)
         peak = np.array(np.unravel_index(surface.argmax(), shape))
         if surface.max() < _LEAST_PEAK:

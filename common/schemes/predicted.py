@@ -12,7 +12,7 @@ from ..looks.stage import carried
 from ..looks.weighting import WAVELET, Masking, weigh_bands
 from ..looks.weights import cells_for
 from ..pictures.picture import Picture
-from ..pictures.planes import plane_of
+from ..pictures.planes import channels_of, plane_of
 from ..references.header import MOST_RECIPE_BYTES, Prediction
 from ..references.planning import plan
 from ..references.prediction import Predicted, Predictor, checksum, predict, unpredicted
@@ -41,7 +41,7 @@ class Basis:
     def __call__(self, prediction: Prediction, plain: Layout) -> Predicted:
         shape = (plain.width, plain.height), plain.mode
         by_name = {each.name: each for each in self.references if each.sketch[:2] == shape}
-        images = [image for name in prediction.names if name in by_name and (image := by_name[name].image())]
+        images = [image for name in prediction.names if name in by_name and (image := by_name[name].channels())]
         if len(images) < len(prediction.names):
             raise MissingReference
         recipe = Recipe.parse(prediction.recipe, plain, len(images))
@@ -81,20 +81,22 @@ def _predicted(
     basis: Basis, picture: Picture, size: int, origin: bytes
 ) -> tuple[CodedStream, Prediction, Predicted] | None:
     image, chosen = picture.image, _chosen(Sketch.of(picture.image), basis.references, origin)
-    images = {each: held for each in chosen if (held := each.image())}
+    images = {each: held for each in chosen if (held := each.channels())}
     own = (each.coded_bytes for each in images if each.origin == origin and each.coded_bytes + _LEAST_BUDGET <= size)
     names, credit = tuple(each.name for each in images), max([basis.credit, *own])
     if not images or (budget := size - credit) < _LEAST_BUDGET:
         return None
     plain = Layout(*image.size, image.mode, natural_levels(*image.size))
-    mask = Masking.of(plane_of(image, 0), cells_for(budget))
-    predicted, saved = plan(image, [images.pop(each) for each in list(images)], plain, mask.cells, budget)
+    channels = channels_of(image)
+    mask = Masking.of(plane_of(channels, 0), cells_for(budget))
+    predicted, saved = plan(channels, [images.pop(each) for each in list(images)], plain, mask.cells, budget)
     prediction = Prediction(names, credit, checksum(predicted.planes), predicted.recipe.to_bytes(plain))
     cost = len(prediction.to_bytes())
     if saved < cost + credit + _LEAST_SAVING * budget or cost > min(budget / 4, MOST_RECIPE_BYTES):
         return None
-    residuals = (predicted.taken_from(plane_of(image, at), at) for at in range(plain.components))
+    residuals = (predicted.taken_from(plane_of(channels, at), at) for at in range(plain.components))
     apart = [analyse(each, plain.levels, WAVELET) for each in residuals]
+    del channels
     prepared = carried(weigh_bands(apart, mask, predicted.emphasis), plain, budget)
     head = Head(picture.descriptor, plain, MAX_LAYERS, weights=prepared.weights, prediction=prediction)
     ends = layered.fine_layer_ends(plain, [budget - cost - prepared.overhead], True)

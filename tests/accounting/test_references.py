@@ -15,6 +15,7 @@ import stillwire
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.schemes import predicted
+from stillwire.common.wire.offer import origin_of
 from stillwire.receiver.storage.marks import read_mark
 from stillwire.simulation.relay import Relay
 
@@ -96,8 +97,6 @@ async def test_a_lost_or_damaged_store_costs_one_self_contained_picture(site, en
 
 
 def _owners(*ports):
-    from stillwire.common.wire.offer import origin_of
-
     return [origin_of(f"cam 127.0.0.1:{port}".encode()).hex() for port in ports]
 
 

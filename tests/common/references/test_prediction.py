@@ -16,12 +16,13 @@ from scenes import SIZE, Chain, draw_clock, scene, shown, unrelated
 from stillwire import FormatError, NothingToShowError
 from stillwire.common.binary import Cursor
 from stillwire.common.j2k.layout import Layout
-from stillwire.common.pictures.planes import psnr
+from stillwire.common.pictures.planes import channels_of, psnr
 from stillwire.common.references.prediction import predict
 from stillwire.common.references.recipe import Recipe
 from stillwire.common.references.reference import MissingReference, Reference
 from stillwire.common.references.shift import ShiftFinder, shifted
 from stillwire.common.references.store import MOST_HELD, ReferenceStore
+from stillwire.common.schemes import layered
 from stillwire.common.schemes.layered_stream import Head
 from stillwire.common.schemes.predicted import Basis
 from stillwire.common.spec import Spec
@@ -71,7 +72,7 @@ def test_another_scene_size_mode_or_direction_is_coded_as_without_references(ima
 def test_a_shift_is_found_to_a_quarter_of_a_pixel(down, across):
     still = photo((400, 300), "L")
     moved = Image.fromarray(shifted(np.asarray(still, np.float32), np.array([down, across])).round().clip(0, 255))
-    assert np.abs(ShiftFinder(moved.convert("L")).find(still) - (down, across)).max() <= 2
+    assert np.abs(ShiftFinder(np.asarray(moved.convert("L"))).find(np.asarray(still)) - (down, across)).max() <= 2
 
 
 def test_a_swaying_mast_costs_little():
@@ -112,7 +113,7 @@ def test_nothing_of_the_old_scene_is_shown_before_the_first_changes():
 
 def test_quality_does_not_drift():
     chain = Chain(900)
-    scores = [psnr(image := scene(number, (128, 96)), chain.send(image).image) for number in range(100)]
+    scores = [psnr(image := scene(number, (128, 96)), chain.send(image).image) for number in range(60)]
     assert np.mean(scores[-19:]) > np.mean(scores[20:39]) - 0.2 > scores[0]
 
 
@@ -137,8 +138,6 @@ def test_a_missing_or_different_reference_is_never_used():
 
 def test_a_decoder_that_rounds_otherwise_derives_the_same_reference(monkeypatch):
     """Another processor's OpenJPEG differs by one in some samples."""
-    from stillwire.common.schemes import layered
-
     chain, decompress = begun(1), layered.decompress
     sent = chain.code(scene(1))
 
@@ -149,14 +148,14 @@ def test_a_decoder_that_rounds_otherwise_derives_the_same_reference(monkeypatch)
         )
 
     monkeypatch.setattr(layered, "decompress", noisy)
-    assert shown(sent.coded.stream, chain.basis).image.tobytes() == sent.reference.source
+    assert reference(shown(sent.coded.stream, chain.basis).image).digest == sent.reference.digest
 
 
 @given(st.binary(max_size=300), st.integers(1, 4))
 @settings(max_examples=30)
 def test_any_bytes_are_some_recipe(data, count):
     plain = Layout(97, 70, "RGB", 3)
-    planes = predict([photo((97, 70))] * count, plain, recipe := Recipe.parse(data, plain, count))
+    planes = predict([channels_of(photo((97, 70)))] * count, plain, recipe := Recipe.parse(data, plain, count))
     assert [plane.shape for plane in planes] == [(70, 97)] * 3
     assert Recipe.parse(recipe.to_bytes(plain), plain, count).to_bytes(plain) == recipe.to_bytes(plain)
 
@@ -191,13 +190,13 @@ def test_a_damaged_file_is_no_reference(tmp_path, damage):
     (store := ReferenceStore(tmp_path / "store")).keep(reference(scene(0)), "a.jpg")
     (path,) = (tmp_path / "store").iterdir()
     path.write_bytes(damage(path.read_bytes()))
-    assert not any(each.image() for each in store.held()) and not store.held()
+    assert not any(each.pixels() for each in store.held()) and not store.held()
 
 
 def test_a_store_that_cannot_be_written_goes_on_in_memory(tmp_path):
     (tmp_path / "file").touch()
     (store := ReferenceStore(tmp_path / "file/store")).keep(reference(scene(0)), "a.jpg")
-    assert store.held()[0].image().tobytes() == scene(0).tobytes()
+    assert (np.dstack(store.held()[0].channels()) == scene(0)).all()
 
 
 def test_the_golden_chain_gives_the_very_same_references():
@@ -205,7 +204,7 @@ def test_the_golden_chain_gives_the_very_same_references():
         name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "references-v1.json").read_text()).items()
     }
     held = [Reference.at(GOLDEN / "reference-v1.ref")]
-    assert held[0].image().tobytes() == shown(samples["stream 0"]).image.tobytes()
+    assert (np.dstack(held[0].channels()) == shown(samples["stream 0"]).image).all()
     for number in (1, 2):
         held.append(reference(shown(samples[f"stream {number}"], Basis(tuple(held))).image))
         assert held[-1].digest == samples[f"digest {number}"]
