@@ -24,7 +24,7 @@ from stillwire.common.protection.traces import one_shot_spec
 from stillwire.common.schemes.registry import code, render, shot_packets
 from stillwire.common.spec import DEFAULT_PACKET_SIZE
 from stillwire.common.system.runtime import run_in_thread
-from stillwire.common.wire.key_file import KeyFile, read_key
+from stillwire.common.wire.key_file import KeyFile, read_shared_key
 from stillwire.common.wire.keys import Role, Sealer
 from stillwire.common.wire.packet import by_picture
 from stillwire.pushing import new_upload
@@ -85,7 +85,7 @@ def encode(
     )
     if not isinstance(name, str):
         raise UsageError(f"a name must be text, not {type(name).__name__}")
-    sealer = Sealer(read_key(key_file), Role.ONE_WAY)
+    sealer = Sealer(read_shared_key(key_file), Role.ONE_WAY)
     picture = image_in.load(
         held(image, bgr) if isinstance(image, np.ndarray) else image,
         spec,
@@ -110,7 +110,7 @@ def decode(packets: Iterable[bytes] | bytes, *, restore: bool = True, key_file: 
         ]
     except TypeError:
         raise UsageError("decode takes a list of packets, each of them bytes") from None
-    pictures = by_picture(packets_among(pieces, read_key(key_file)))
+    pictures = by_picture(packets_among(pieces, read_shared_key(key_file)))
     rendered = render(max(pictures, key=lambda each: len(each.payloads)), restore_by=math.inf if restore else None)
     rendered = rendered.without_original()
     rendered.image.info.update(
@@ -169,16 +169,16 @@ async def put(
     skip_existing: bool = False,
     **options: Any,
 ) -> None:
-    """Push a picture, or a folder of them, to the inbox at "HOST[:PORT]". Returns once they are on its disk.
+    """Push a picture, a folder or a camera's frames to the inbox at "HOST[:PORT]", until they are on its disk.
 
     `options` are the flags of `stillwire put`, as keywords. `filename` names a picture that is not in a file.
     One picture's failure does not stop the others, and is raised at the end.
     """
     if not isinstance(to, str):
         raise UsageError(f"'{to}' is not HOST[:PORT]")
-    pushed: Path | Frame
+    pushed: str | Path | Frame
     if isinstance(source, str | os.PathLike) and not filename:
-        pushed = Path(source)
+        pushed = source if isinstance(source, str) else Path(source)
     else:
         pushed = Frame(filename or "picture", held_copy(source, bgr))
     upload = new_upload([pushed], parse_address(to), False, **options)

@@ -1,5 +1,6 @@
 """The public sender."""
 
+import asyncio
 import os
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ from stillwire.common.errors import UsageError
 from stillwire.common.links.address import DEFAULT_PORT, Endpoint, parse_address
 from stillwire.common.links.radio_address import names_radio
 from stillwire.common.pictures.sources import Source, held_copy
-from stillwire.common.wire.key_file import KeyFile, read_key
+from stillwire.common.wire.key_file import KeyFile, read_shared_key
 from stillwire.common.wire.messages import MAX_NAME_BYTES
 from stillwire.sender.settings import Settings
 from stillwire.sender.sources.folder import Frame
@@ -34,10 +35,11 @@ class Sender:
     ) -> None:
         if not isinstance(port, int) or not 0 <= port <= 65535:
             raise UsageError(f"{port!r} is not a port from 0 to 65535")
-        key = read_key(key_file)
+        key = read_shared_key(key_file)
         self._endpoint = parse_address(host) if names_radio(host) else Endpoint(host.strip("[]"), port)
-        secret = read_key(secret_file) or key or os.urandom(32)
-        self._service = Service(folder, inbox, Settings.from_keywords(**settings), key, secret)
+        secret = read_shared_key(secret_file) or key or os.urandom(32)
+        self._service = Service(folder, inbox, chosen := Settings.from_keywords(**settings), key, secret)
+        self._drain_seconds = chosen.drain_timeout
         self._daemon = self._service.daemon
 
     @property
@@ -58,4 +60,9 @@ class Sender:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        await self._service.close()
+        try:
+            await asyncio.wait_for(self._service.hook.finish(), self._drain_seconds)
+        except TimeoutError:
+            pass  # closing says what was left
+        finally:
+            await self._service.close()

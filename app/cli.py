@@ -15,6 +15,8 @@ COMMANDS = {
     "ls": "list a sender's pictures",
     "get": "fetch pictures, a folder or video from a sender",
     "put": "push pictures to a sender's inbox",
+    "cameras": "list the cameras of an inbox, and how they are",
+    "request": "ask a camera for more of one picture",
     "send": "push pictures over a one-way link",
     "listen": "receive a one-way link's pictures into a folder",
     "encode": "code pictures into a packet file",
@@ -47,6 +49,9 @@ def build_parser(*configured: str | None) -> "Parser":
             module.configure(subparser)
             subparser.add_argument(
                 "-q", "--quiet", action="store_true", help="print results and errors, but no progress or notes"
+            )
+            subparser.add_argument(
+                "--config", metavar="FILE", help="take flags from this TOML file; those given here win"
             )
             subparser.set_defaults(run=module.run)
     return parser

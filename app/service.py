@@ -13,6 +13,7 @@ from stillwire.common.links.address import Address
 from stillwire.common.links.dialling import places_of
 from stillwire.common.links.radio_address import Radio
 from stillwire.common.system.datagrams import Peer
+from stillwire.common.system.hook import Hook
 from stillwire.common.video.clips import clip_frames, is_still
 from stillwire.receiver.inbox.inbox import Inbox, Limits, Station
 from stillwire.sender.daemon.daemon import Daemon
@@ -30,8 +31,13 @@ class Service:
         self._settings, self._key = settings, key
         self._serves_pictures = folder is not None or inbox is None  # an inbox alone needs no coders
         self._single = Path(folder) if folder is not None and os.path.isfile(folder) else None
-        limits = Limits(settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free)
-        self.inbox = None if inbox is None else Inbox(Path(inbox), limits)
+        limits = Limits(
+            settings.inbox_max_bytes, settings.max_pixels, settings.inbox_rate, settings.inbox_min_free, settings.revoke
+        )
+        if inbox is None and (settings.exec or settings.revoke or settings.format != Settings.format):
+            raise UsageError("--format, --exec and --revoke are for an inbox, so they need --inbox")
+        self.inbox = None if inbox is None else Inbox(Path(inbox), limits, settings.format)
+        self.hook = Hook(None, log.warning)
         self.daemon = Daemon(None if folder is None else open_folder(folder), settings, key, secret, self.frames)
 
     async def start(self, address: Address, shared: bool = False) -> None:
@@ -47,11 +53,14 @@ class Service:
         if self.inbox:
             radio = daemon.endpoint if isinstance(daemon.endpoint, Radio) else None
             self.inbox.attach(Station(daemon.core.send, self._admit, self._key, radio))
+            self.hook = Hook(self._settings.exec, log.warning)
+            self.inbox.on_finished = self.hook.run
             daemon.core.on_other = self.inbox.receive
 
     async def close(self) -> None:
         if self.inbox:
             await self.inbox.close()
+        self.hook.close()
         await self.daemon.close()
 
     def _admit(self, peer: Peer, size: int) -> str | Callable[[], None]:

@@ -12,6 +12,7 @@ class Silence:
     """It counts from the first try that went unanswered. Until `patience` has passed, the link may only be slow."""
 
     def __init__(self) -> None:
+        self.least_outage_pause = 0.0
         self.end()
 
     def end(self) -> None:
@@ -27,7 +28,7 @@ class Silence:
         self._tried_at, self._has_tried, seconds = now, True, now - self._since
         if seconds > _NOTICED_SECONDS:
             pause = _PATIENT_SHARE * min(seconds, patience) + _BACK_OFF_SHARE * max(0.0, seconds - patience)
-            self.next_try_at = now + min(pause, _LONGEST_PAUSE)
+            self.next_try_at = now + max(min(pause, _LONGEST_PAUSE), self.least_outage_pause * (seconds > patience))
 
     def try_soon(self) -> None:
         """Something has changed at this end. If that does not help, the pauses go on as they were."""
@@ -37,6 +38,9 @@ class Silence:
         """Whether there was one since the last call, so that it is another address's turn."""
         has_tried, self._has_tried = self._has_tried, False
         return has_tried
+
+    def is_look_up_due(self, now: float) -> bool:
+        return self._has_tried and now >= self._look_up_at
 
     def take_look_up(self, now: float) -> bool:
         """Whether the far end's name is worth looking up again, which may cross the same link."""

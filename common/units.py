@@ -83,6 +83,20 @@ def seconds(value: str | float) -> float:
     return amount * _SECONDS[unit.lower()]
 
 
+def interval(value: str | float) -> float:
+    """Between pictures, where m can only be minutes."""
+    if not (amount := seconds(re.sub(r"(?<=[\d\s.])m\s*$", "min", value) if isinstance(value, str) else value)):
+        raise UsageError("an interval must be more than 0")
+    return amount
+
+
+def show_seconds(count: float) -> str:
+    for unit, scale in (("days", 86400), ("h", 3600), ("min", 60)):
+        if count >= 2 * scale:
+            return f"{count // scale:.0f} {unit}"
+    return f"{max(0, count):.0f} s"
+
+
 def show_bytes(count: float) -> str:
     for unit, scale in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if count >= scale:

@@ -1,6 +1,6 @@
 """What an operator can set. Each field is also a flag of `serve`, an environment variable and a keyword."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -9,7 +9,10 @@ from ..common.errors import UsageError
 from ..common.framing.ax25 import parse_callsign
 from ..common.framing.framing import parse_parity
 from ..common.links.radio_address import parse_duty_cycle
+from ..common.pictures.file_names import parse_camera_name
+from ..common.pictures.image_out import parse_format
 from ..common.spec import MAX_CODED_BYTES, MAX_PIXELS
+from ..common.system.hook import parse_command
 from ..common.video.cameras import parse_camera_rate, parse_camera_size
 
 
@@ -18,6 +21,10 @@ def switch(value: str | bool) -> bool:
     if str(value).lower() not in answers:
         raise UsageError(f"'{value}' is not true or false")
     return answers[str(value).lower()]
+
+
+def names(value: str | Iterable[str]) -> tuple[str, ...]:
+    return (parse_camera_name(value),) if isinstance(value, str) else tuple(map(parse_camera_name, value))
 
 
 def _pacing(value: str) -> str:
@@ -64,6 +71,9 @@ class Settings:
     inbox_max_bytes: int = _setting(64 << 20, units.byte_count, "bytes in one coded picture that is pushed")
     inbox_rate: float | None = _setting(None, units.bit_rate, "the most that one camera may push, such as 1Mbit")
     inbox_min_free: int = _setting(100_000_000, units.byte_count, "bytes to leave free on the inbox's disk")
+    revoke: tuple[str, ...] = _setting((), names, "a camera whose pushes are refused; repeat it for several")
+    format: str = _setting("png", parse_format, "the inbox's files: png, jpeg, avif or webp")
+    exec: tuple[str, ...] | None = _setting(None, parse_command, "run this with the path of each finished picture")
     idle_timeout: float = _setting(15.0, units.seconds, "seconds before a silent transfer or connection is dropped")
     drain_timeout: float = _setting(20.0, units.seconds, "seconds that running transfers get after SIGTERM")
 

@@ -36,6 +36,7 @@ from stillwire.common.wire.messages import Query, Request, parse_message, parse_
 from stillwire.common.wire.offer import Offer
 from stillwire.common.wire.packet import Identity, Packet, Received, parse_packet
 from stillwire.common.wire.segments import Piece, StreamInfo, symbol_bytes
+from stillwire.common.wire.stream import PartialStream
 from stillwire.receiver.storage.part_file import parse_part
 from stillwire.receiver.storage.route_memory import parse_route
 from stillwire.receiver.video.live_assembly import LiveAssembly
@@ -99,7 +100,8 @@ def prefix(data):
 
 
 def predicted(data):
-    render(None, data, admit=_small_only, predictor=Basis((Reference.at(GOLDEN / "reference-v1.ref"),)))
+    (stream := PartialStream(1, len(data))).add(0, data)
+    render(stream, admit=_small_only, predictor=Basis((Reference.at(GOLDEN / "reference-v1.ref"),)))
 
 
 def stored(data):

@@ -14,7 +14,7 @@ from stillwire.common.pictures import image_out
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
-from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.key_file import read_shared_key
 from stillwire.common.wire.packet import Identity
 from stillwire.receiver.display.viewer import Viewer
 from stillwire.receiver.one_way.listener import Incoming, Listener
@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     share_one_heap()
-    key = read_key(args.key_file)
+    key = read_shared_key(args.key_file)
     sources = [open_source(name, key) for name in args.files or ["-"]]
     return runtime.run(_decode(args, key, sources, _Files(Destination(args.output), args.json)))
 

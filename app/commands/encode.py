@@ -22,7 +22,7 @@ from stillwire.common.spec import Spec
 from stillwire.common.system.files import atomic, check_writable, write_errors
 from stillwire.common.system.runtime import endings_as_interrupts
 from stillwire.common.system.terminals import is_own_terminal, raw_mode
-from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.key_file import read_shared_key
 from stillwire.common.wire.keys import Role, Sealer
 from stillwire.sender.sources.folder import named_pictures
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     spec = one_shot_spec(packets=args.packets, **coding_keywords(args))
     kind = args.framing or ("kiss" if args.callsign else "swp")
     framing = Framing(kind, args.parity or 0, args.callsign or "", spec.packet_size * args.fixed_length)
-    sealer, pictures = Sealer(read_key(args.key_file), Role.ONE_WAY), named_pictures(args.images)
+    sealer, pictures = Sealer(read_shared_key(args.key_file), Role.ONE_WAY), named_pictures(args.images)
     _check_output(args.output, framing, [path for path, _ in pictures])
     # A plain packet file's four bytes stay on the disk, and are no part of a packet.
     envelope_bytes = sealer.overhead + framing.overhead * (framing != Framing())

@@ -19,6 +19,7 @@ from stillwire.commands.inputs import STANDARD
 from stillwire.commands.outputs import Destination, recorder
 from stillwire.commands.progress import Progress, linger, open_page
 from stillwire.commands.radio_options import add_radio_options, radio_keywords
+from stillwire.commands.saving_options import add_saving_options, hook_of
 from stillwire.commands.terminal import (
     COMPLETE,
     FAILED,
@@ -40,7 +41,6 @@ from stillwire.common.errors import (
     one_picture,
 )
 from stillwire.common.links.address import Address, parse_target
-from stillwire.common.pictures import image_out
 from stillwire.common.spec import LOOKS, PSNR
 from stillwire.common.system import runtime
 from stillwire.common.system.memory import share_one_heap
@@ -85,6 +85,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--view", action="store_true", help="watch in a browser")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each picture")
     parser.add_argument("--record", metavar="FILE", help="append the packets to a packet file")
+    add_saving_options(parser)
     add_original_option(parser)
     add_reference_option(parser)
     add_restore_option(parser)
@@ -134,6 +135,8 @@ def run(args: argparse.Namespace) -> int:
     if targets[0].options.video:
         if len(targets) > 1 or args.record:
             raise UsageError("--video takes one source, and records with -o FILE.webm, not --record")
+        if args.format or args.exec:
+            raise UsageError("--format and --exec are for pictures, not --video")
         return runtime.run(get_video(args, *targets[0][:3]))
     if args.follow and args.original:
         raise UsageError("to keep originals, run 'get FOLDER/ --original' from time to time, and not --follow")
@@ -142,9 +145,11 @@ def run(args: argparse.Namespace) -> int:
     if args.record and targets[0].options.transport.mode not in (None, "udp"):
         raise UsageError("--record keeps UDP packets, so it does not go with TCP or hybrid mode")
     several = len(targets) > 1 or (not args.follow and _may_be_several(targets[0], args.output))
-    destination = Destination(args.output, several, args.original)
+    destination = Destination(args.output, several, args.original, args.format)
     if destination.is_standard and args.json:
         raise UsageError("the picture and --json cannot share standard output")
+    if destination.is_standard and args.exec:
+        raise UsageError("--exec needs a file, not standard output")
     with recorder(args.record) as record:
         if record:
             targets = [target._replace(options=target.options.recorded_by(record)) for target in targets]
@@ -168,6 +173,7 @@ def _may_be_several(target: _Target, output: str | None) -> bool:
 async def _get(args: argparse.Namespace, targets: list[_Target], destination: Destination) -> int:
     stop = runtime.stop_event()
     async with AsyncExitStack() as stack:
+        destination.hook = await stack.enter_async_context(hook_of(args, stop))
         has_viewer = args.view and (args.follow or not all(_may_be_several(each, args.output) for each in targets))
         viewer = await open_page(stack, Viewer()) if has_viewer else None
         progress = await stack.enter_async_context(Progress(viewer, stop))
@@ -187,7 +193,7 @@ async def _get_one(args: argparse.Namespace, target: _Target, destination: Desti
             with suppress(*[NotFoundError] * (is_pattern(name) and destination.is_folder)):
                 return await _fetch(args, target, destination, progress)
             progress.finish()
-        return await mirror_folder(args, address, options, name, destination.path, progress.observer.stop)
+        return await mirror_folder(args, address, options, name, destination, progress.observer.stop)
     except StillwireError as error:
         progress.finish([str(error)])
         return report_failure(args, name, error, len(args.targets) > 1)
@@ -199,6 +205,7 @@ async def _fetch(args: argparse.Namespace, target: _Target, destination: Destina
     saved = await asyncio.to_thread(destination.save, result._rendered, target.name)
     progress.finish(result.notes, _zoomer(args, target, target.name, saved.path))
     report_result(args, result, saved)
+    destination.finish(result.complete, saved.path)
     return COMPLETE if result.complete else PARTIAL
 
 
@@ -212,7 +219,7 @@ async def _follow(args: argparse.Namespace, target: _Target, destination: Destin
             try:
                 with one_picture(BrokenPipeError):
                     if newest:
-                        saved = await asyncio.to_thread(image_out.save, result._rendered, newest)
+                        saved = await asyncio.to_thread(destination.save_at, result._rendered, newest)
                     else:
                         name = result.name if args.output else "newest"
                         saved = await asyncio.to_thread(destination.save, result._rendered, name)
@@ -223,6 +230,7 @@ async def _follow(args: argparse.Namespace, target: _Target, destination: Destin
                 continue
             progress.finish(result.notes, _zoomer(args, target, result.name, saved.path))
             report_result(args, result, saved)
+            destination.finish(result.complete, saved.path)
             count += 1
     if target.options.deadline and not count:
         raise NothingToShowError(f"no picture came from {target.address}")

@@ -5,11 +5,11 @@ import asyncio
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from stillwire.commands.fetch_report import report_failure, report_result
+from stillwire.commands.outputs import Destination
 from stillwire.commands.progress import linger, open_page
-from stillwire.commands.terminal import COMPLETE, FAILED, PARTIAL, live_line, say, warn
+from stillwire.commands.terminal import COMPLETE, FAILED, GIVING_UP_ADVICE, PARTIAL, live_line, say, warn
 from stillwire.commands.zooming import fetch_region
 from stillwire.common.errors import NothingToShowError
 from stillwire.common.links.address import Address
@@ -26,17 +26,24 @@ _FOR_EVER = 1e9
 
 
 async def mirror_folder(
-    args: argparse.Namespace, address: Address, options: Options, target: str, folder: Path, stop: asyncio.Event
+    args: argparse.Namespace,
+    address: Address,
+    options: Options,
+    target: str,
+    destination: Destination,
+    stop: asyncio.Event,
 ) -> int:
     """A deadline is for all of it."""
-    make_folder(folder)
+    make_folder(folder := destination.path)
     async with AsyncExitStack() as stack:
-        gallery = await open_page(stack, Gallery(f"{address}/{target}", False)) if args.view else None
+        gallery = await open_page(stack, Gallery(f"{address}/{target}")) if args.view else None
         client, cut = (
             await stack.enter_async_context(Client(address, replace(options, deadline=None), True)),
             asyncio.Event(),
         )
-        mirror = Mirror(client, stack.enter_context(closing(OutputFolder(folder))), cut)
+        mirror = Mirror(
+            client, stack.enter_context(closing(OutputFolder(folder, saved_format=destination.format))), cut
+        )
         seen, complete = set[Mirrored](), set[Mirrored]()
 
         def show(picture: Mirrored) -> None:
@@ -64,6 +71,7 @@ async def mirror_folder(
                 outdone = result.complete and not picture.improved
                 notes = ["a copy at least as good is there already, and was kept"] if outdone else kept.notes
                 report_result(args, result, Saved(picture.path, notes, result.lossless and not notes))
+                destination.finish(result.complete and not outdone, picture.path)
 
         mirror.on_saved, mirror.on_finished = show, on_finished
         cutting = asyncio.create_task(until(stop, asyncio.sleep(options.deadline or _FOR_EVER)))
@@ -91,9 +99,12 @@ def _conclude(mirror: Mirror) -> int:
     if unchanged or not pictures:
         say(f"{unchanged} of {len(pictures)} pictures were up to date")
     if left:
-        cause = f"{mirror.silence} (a longer --timeout waits longer); " if mirror.silence else ""
         counts = f"{partial_count} pictures are partial and {len(left) - partial_count} not begun"
-        warn(f"{cause}{counts}; the same command continues them")
+        warn(
+            f"{mirror.silence}; {counts}; {GIVING_UP_ADVICE}"
+            if mirror.silence
+            else f"{counts}; the same command continues them"
+        )
     if any(each.error for each in pictures) or (left and not any(each.path for each in pictures)):
         return FAILED
     return PARTIAL if left else COMPLETE

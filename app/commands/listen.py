@@ -11,6 +11,7 @@ from stillwire.commands.coding_options import add_restore_option
 from stillwire.commands.outputs import recorder
 from stillwire.commands.progress import open_page
 from stillwire.commands.radio_options import add_unused_radio_options
+from stillwire.commands.saving_options import add_saving_options, hook_of
 from stillwire.commands.terminal import COMPLETE, add_key_option, report, report_json, say, typed
 from stillwire.common import units
 from stillwire.common.errors import FormatError, ImageError, printable
@@ -22,7 +23,7 @@ from stillwire.common.system import runtime
 from stillwire.common.system.datagrams import Arrival
 from stillwire.common.system.files import make_folder
 from stillwire.common.system.memory import share_one_heap
-from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.key_file import read_shared_key
 from stillwire.receiver.display.player import Sample, Screen
 from stillwire.receiver.display.viewer import Viewer
 from stillwire.receiver.one_way.listener import Incoming, Listener
@@ -43,6 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--interface", metavar="NAME|ADDRESS", help="the interface on which to join a group")
     parser.add_argument("--count", type=typed(units.whole), metavar="N", help="stop after this many complete pictures")
     parser.add_argument("--duration", type=typed(units.seconds), metavar="S", help="stop after this long")
+    add_saving_options(parser)
     add_restore_option(parser)
     add_key_option(parser)
     add_unused_radio_options(parser)
@@ -50,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     share_one_heap()
-    key = read_key(args.key_file)
+    key = read_shared_key(args.key_file)
     make_folder(args.output)
     runtime.run(_listen(args, key))
     return COMPLETE
@@ -85,6 +87,8 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
                 say(f"{incoming.path}: from {incoming.sender}")
         for note in incoming.notes if incoming.saves == 1 else ():
             say(f"{incoming.name}: {note}")
+        if incoming.complete and incoming.path:
+            hook.run(incoming.path)
         completed += incoming.complete
         if args.count and completed >= args.count:
             stop.set()
@@ -98,7 +102,8 @@ async def _listen(args: argparse.Namespace, key: bytes | None) -> None:
             stack.enter_context(recorder(args.record)),
             await open_page(stack, Viewer()) if args.view else None,
         )
-        output = stack.enter_context(closing(OutputFolder(args.output)))
+        hook = await stack.enter_async_context(hook_of(args, stop))
+        output = stack.enter_context(closing(OutputFolder(args.output, saved_format=args.format or "png")))
         listener = Listener(output, key, not args.no_restore, viewer, PacketStore(args.output, key))
         listener.on_packet, listener.on_saved, listener.on_finished = record, on_saved, on_finished
 

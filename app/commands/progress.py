@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from typing import Self, TypeVar
 
-from stillwire.commands.terminal import live_line, say, warn
+from stillwire.commands.terminal import live_bar, live_line, say, warn
 from stillwire.common.pictures.picture import Rendered
 from stillwire.common.system.runtime import cancel
 from stillwire.common.units import show_bytes
@@ -22,7 +22,7 @@ from stillwire.receiver.display.zooms import Zoomer
 
 P = TypeVar("P", bound=Page)
 
-_BAR_WIDTH, _REDRAW_SECONDS = 24, 0.1
+_REDRAW_SECONDS = 0.1
 
 
 async def open_page(stack: AsyncExitStack, page: P) -> P:
@@ -87,10 +87,10 @@ class Progress:
     async def _draw(self) -> None:
         while True:
             if self._transports:
-                live_line(self._line(self._transports))
+                self._show(self._transports)
             await asyncio.sleep(_REDRAW_SECONDS)
 
-    def _line(self, transports: Transports) -> str:
+    def _show(self, transports: Transports) -> None:
         received, prefix = transports.received, transports.prefix
         have, total = len(prefix.data), prefix.length or 0
         if isinstance(received, PartialStream):
@@ -100,9 +100,7 @@ class Progress:
             total += received.needed * size
             have += max(0, received.needed - received.missing) * size
         if not total:
-            return f"waiting for {transports.query.name or 'a picture'}"
-        filled = _BAR_WIDTH * have // total
+            return live_line(f"waiting for {transports.query.name or 'a picture'}")
         lost = sum(download.packets_sent - download.packets_received for download in transports.downloads)
-        elapsed = time.monotonic() - self._started
-        bar = "#" * filled + "-" * (_BAR_WIDTH - filled)
-        return f"[{bar}] {have / total:4.0%}  {show_bytes(have)}  {lost} lost  {elapsed:.1f} s  {transports.query.name}"
+        words = f"{show_bytes(have)}  {lost} lost  {transports.query.name}"
+        return live_bar(have, total, time.monotonic() - self._started, words)

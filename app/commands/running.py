@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import TextIO
 
+from stillwire.commands.config_file import parse_with_config
 from stillwire.commands.terminal import FAILED, USAGE, Parser, Verbosity, say, warn
 from stillwire.common.errors import StillwireError, UsageError, reason
 
@@ -28,7 +29,7 @@ def run_command(
         if not arguments:
             parser.print_help(sys.stderr)
             return USAGE
-        args = parser.parse_args(arguments)
+        args = parse_with_config(parser, arguments)
         Verbosity.quiet = args.quiet
         on_loaded()
         status: int = args.run(args)

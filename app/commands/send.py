@@ -23,7 +23,7 @@ from stillwire.common.spec import ORB_DCT, RADIO_PACKET_SIZE, Spec, is_video_sch
 from stillwire.common.system import runtime
 from stillwire.common.video.cameras import CameraMode, is_camera, parse_camera_rate, parse_camera_size
 from stillwire.common.video.clips import is_clip
-from stillwire.common.wire.key_file import read_key
+from stillwire.common.wire.key_file import read_shared_key
 from stillwire.sender.one_way.broadcast import Broadcast
 from stillwire.sender.one_way.transmitter import Transmitter
 from stillwire.sender.one_way.video_broadcast import VideoBroadcast
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     if args.ttl is not None and args.ttl > 255:
         raise UsageError("--ttl must be 255 or less")
     transmitter = Transmitter(
-        to, args.rate, read_key(args.key_file), args.interface, args.ttl, args.watch or args.repeat
+        to, args.rate, read_shared_key(args.key_file), args.interface, args.ttl, args.watch or args.repeat
     )
     transmitter.on_message = say
     return runtime.run((_send_video if is_video else _send)(args, transmitter, spec))

@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from stillwire.commands.progress import open_page
@@ -15,18 +15,20 @@ from stillwire.common.errors import StillwireError, UsageError, printable
 from stillwire.common.links.address import DEFAULT_PORT, Address, Endpoint, bind_pair, parse_address, parse_endpoint
 from stillwire.common.system import runtime
 from stillwire.common.system.process import raise_open_file_limit
-from stillwire.common.wire.key_file import read_key
-from stillwire.receiver.display.gallery import MOST_TILES, Gallery
+from stillwire.common.video.network_cameras import CameraAddress, is_address
+from stillwire.common.wire.key_file import read_shared_key
 from stillwire.receiver.inbox.inbox import Inbox
+from stillwire.receiver.inbox.inbox_page import InboxPage, page_secret
+from stillwire.receiver.inbox.metrics import camera_metrics
 from stillwire.sender.daemon.metrics import serve_metrics
 from stillwire.sender.daemon.supervisor import Leader, Supervised
-from stillwire.sender.settings import Settings, switch
+from stillwire.sender.settings import Settings, names, switch
 from stillwire.service import Service
 
 log = logging.getLogger("stillwire.sender")
 
 _LEVELS = ("debug", "info", "warning", "error")
-_METRICS_PORT, _MAX_WORKERS = 9420, 64
+_METRICS_PORT, _VIEW_PORT, _MAX_WORKERS = 9420, 8420, 64
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class _Plan:
 
     folder: str | None
     inbox: str | None
-    view: bool
+    view: Endpoint | None
     endpoint: Address
     settings: Settings
     key: bytes | None
@@ -57,17 +59,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     def add(name: str, default: Any, read: Any, text: str, metavar: str | None = None) -> None:
         variable = f"STILLWIRE_{name.upper()}"
         flag = f"--{name.replace('_', '-')}"
-        shown = text if default in (None, False) else f"{text} (default {default})"
+        shown = text if default in (None, False, ()) else f"{text} (default {default})"
         try:
             value = read(os.environ[variable]) if os.environ.get(variable) else default
         except UsageError as error:
             raise UsageError(f"{variable}: {error}") from None
         if read is switch:
             parser.add_argument(flag, action=argparse.BooleanOptionalAction, default=value, help=shown)
+        elif read is names:
+            parser.add_argument(flag, action="append", default=list(value), metavar="CAMERA", help=shown)
         else:
             parser.add_argument(flag, type=typed(read), default=value, metavar=metavar or "X", help=shown)
 
-    parser.add_argument("folder", nargs="?", default=os.environ.get("STILLWIRE_DIR"), metavar="DIR|FILE")
+    parser.add_argument("folder", nargs="?", default=os.environ.get("STILLWIRE_DIR"), metavar="DIR|FILE|SOURCE")
     add(
         "listen",
         Endpoint("127.0.0.1", DEFAULT_PORT),
@@ -77,6 +81,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("inbox", None, str, "take what cameras push into this folder", "DIR")
     parser.add_argument("--view", action="store_true", help="watch the inbox in a browser")
+    add(
+        "view_at",
+        None,
+        lambda text: parse_endpoint(text, _VIEW_PORT),
+        "serve that page here, for other machines too",
+        "HOST:PORT",
+    )
     add("key_file", None, str, "a key from 'stillwire keygen'; clients then need it too", "F")
     add(
         "secret_file",
@@ -101,15 +112,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if not args.folder and not args.inbox:
         raise UsageError("name the folder to serve, or an --inbox (see 'stillwire serve --help')")
-    if args.view and not args.inbox:
+    view = args.view_at or (Endpoint("127.0.0.1", 0) if args.view else None)
+    if view and not args.inbox:
         raise UsageError("--view shows an inbox, so it needs --inbox")
     if args.inbox and args.workers > 1:
         raise UsageError("an inbox takes one worker, since a camera's packets could reach any of several")
     if not 1 <= args.workers <= _MAX_WORKERS:
         raise UsageError(f"--workers must be 1 to {_MAX_WORKERS}")
     settings = Settings.from_keywords(**{setting.name: getattr(args, setting.name) for setting in fields(Settings)})
-    key = read_key(args.key_file)
-    secret = read_key(args.secret_file) or key or os.urandom(32)
+    key = read_shared_key(args.key_file)
+    secret = read_shared_key(args.secret_file) or key or os.urandom(32)
     endpoint = args.listen
     if args.workers > 1 and not isinstance(endpoint, Endpoint):
         raise UsageError("a radio has one port, so it takes one worker")
@@ -117,7 +129,7 @@ def run(args: argparse.Namespace) -> int:
         udp, tcp = bind_pair(endpoint)
         with udp, tcp:
             endpoint = endpoint._replace(port=udp.getsockname()[1])
-    folders, level = (args.folder or None, args.inbox, args.view), "error" if args.quiet else args.log_level
+    folders, level = (args.folder or None, args.inbox, view), "error" if args.quiet else args.log_level
     runtime.run(_serve(_Plan(*folders, endpoint, settings, key, secret, args.metrics, level, args.workers)))
     return COMPLETE
 
@@ -135,13 +147,15 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
     daemon, metrics, workers, pages = service.daemon, None, list[Supervised](), AsyncExitStack()
     try:
         if plan.view and service.inbox:
-            await _show_inbox(service.inbox, pages)
-        metrics = await serve_metrics(daemon, plan.metrics) if plan.metrics else None
+            await _show_inbox(service.inbox, plan.view, pages)
+        others = partial(camera_metrics, service.inbox.store.roster) if service.inbox else list
+        metrics = await serve_metrics(daemon, plan.metrics, others) if plan.metrics else None
         for number in range(1, 1 if leader else plan.workers):
             own_metrics = plan.metrics and Endpoint(plan.metrics.host, plan.metrics.port + number)
             workers.append(Supervised(work, replace(plan, metrics=own_metrics), stop))
         keyed = "with a key" if plan.key else "to anyone who can reach it"
-        what = filter(None, (plan.folder, plan.inbox and f"the inbox {plan.inbox}"))
+        served = str(CameraAddress.parse(plan.folder)) if plan.folder and is_address(plan.folder) else plan.folder
+        what = filter(None, (served, plan.inbox and f"the inbox {plan.inbox}"))
         by = "UDP and TCP" if isinstance(daemon.endpoint, Endpoint) else "radio"
         log.info("serving %s on %s (%s), %s", printable(" and ".join(what)), daemon.endpoint, by, keyed)
         await stop.wait()
@@ -151,28 +165,22 @@ async def _serve(plan: _Plan, leader: Leader | None = None) -> None:
             await daemon.drain()
             for worker in workers:
                 await asyncio.shield(worker.drained)
+            await runtime.until(asyncio.Event(), service.hook.finish(), plan.settings.drain_timeout)
             if leader:
                 await leader.wait_for_the_others()
 
         await runtime.until(runtime.stop_event(), drain())
     finally:
         if metrics:
-            metrics.close()
+            await metrics.aclose()
         await asyncio.gather(service.close(), pages.aclose(), *(worker.close() for worker in workers))
 
 
-async def _show_inbox(inbox: Inbox, stack: AsyncExitStack) -> None:
-    gallery = Gallery(f"Inbox: {inbox.path}", newest_first=True)
-
-    def show(picture: str, path: Path, complete: bool) -> None:
-        name = path.relative_to(inbox.path)
-        gallery.show((name.parts[0], picture), name.as_posix(), path, "complete" if complete else "partial")
-
-    for copy in await asyncio.to_thread(inbox.store.latest, MOST_TILES // 10):
-        if copy.path:
-            show(copy.picture, copy.path, copy.grade.complete)
-    inbox.on_saved = show
-    await open_page(stack, gallery)
+async def _show_inbox(inbox: Inbox, endpoint: Endpoint | None, stack: AsyncExitStack) -> None:
+    await asyncio.to_thread(inbox.store.open_all)
+    page = InboxPage(inbox.store.index, endpoint, await asyncio.to_thread(page_secret, inbox.store.index))
+    inbox.on_saved = page.note_change
+    await open_page(stack, page)
 
 
 def work() -> None:

@@ -3,6 +3,7 @@
 import argparse
 import errno
 import json
+import re
 import shutil
 import sys
 from collections.abc import Callable, Iterator
@@ -30,6 +31,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
+        message = re.sub(r"(\w+://)\S+", r"\1...", message) if "unrecognized" in message else message  # passwords
         raise UsageError(f"{message} (see '{self.prog} --help')")
 
 
@@ -57,9 +59,21 @@ def warn(message: str) -> None:
         print(f"stillwire: {printable(message)}", file=sys.stderr, flush=True)
 
 
+def shows_progress() -> bool:
+    return sys.stderr.isatty() and not Verbosity.quiet
+
+
+def live_bar(done: float, total: float, seconds: float, words: str) -> None:
+    if shows_progress():
+        from tqdm import tqdm  # only a terminal pays for loading it
+
+        form = "{percentage:3.0f}%|{bar:20}| {elapsed}, {remaining} left  "
+        live_line(tqdm.format_meter(min(done, total), total, seconds, ascii=True, bar_format=form) + words)
+
+
 def live_line(text: str) -> None:
     """Shown only on a terminal, in place of the last."""
-    if sys.stderr.isatty() and not Verbosity.quiet:
+    if shows_progress():
         columns = shutil.get_terminal_size().columns
         sys.stderr.write(clear_line(columns) + printable(text)[: columns - 1])
         sys.stderr.flush()

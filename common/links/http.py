@@ -1,48 +1,54 @@
-"""Just enough HTTP for the viewer and the metrics: GET, one request for each connection."""
+"""HTTP for the pages and the metrics, by aiohttp, which is loaded only when one is served."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+import logging
+from collections.abc import Awaitable, Callable, Mapping
 from http import HTTPStatus
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .address import Endpoint, cannot_listen
 
-_PATIENCE_SECONDS = 30
+_MOST_BODY_BYTES, _CLOSING_SECONDS = 4096, 0.2
+_USUAL_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
+
+
+class Request(NamedTuple):
+    method: str
+    path: str
+    headers: Mapping[str, str]
+    body: bytes
 
 
 class Response(NamedTuple):
     body: bytes
     content_type: str = "text/plain; charset=utf-8"
     status: HTTPStatus = HTTPStatus.OK
-    headers: tuple[str, ...] = ()
+    headers: tuple[tuple[str, str], ...] = ()
+
+
+class HttpServer(NamedTuple):
+    port: int
+    aclose: Callable[[], Awaitable[None]]
 
 
 NOT_FOUND = Response(b"not found\n", status=HTTPStatus.NOT_FOUND)
 
 
-async def serve_http(endpoint: Endpoint, respond: Callable[[str], Awaitable[Response]]) -> asyncio.Server:
-    async def answer(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        try:
-            with suppress(OSError, EOFError, ValueError, asyncio.LimitOverrunError, asyncio.CancelledError):
-                async with asyncio.timeout(_PATIENCE_SECONDS):
-                    method, target, _ = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1").split(" ", 2)
-                    response = await respond(target.partition("?")[0]) if method == "GET" else NOT_FOUND
-                    head = (
-                        f"HTTP/1.1 {response.status.value} {response.status.phrase}",
-                        f"Content-Type: {response.content_type}",
-                        f"Content-Length: {len(response.body)}",
-                        "Cache-Control: no-store",
-                        "X-Content-Type-Options: nosniff",
-                        "Connection: close",
-                        *response.headers,
-                    )
-                    writer.write("\r\n".join([*head, "", ""]).encode() + response.body)
-                    await writer.drain()
-        finally:
-            writer.close()
+async def serve_http(endpoint: Endpoint, respond: Callable[[Request], Awaitable[Response]]) -> HttpServer:
+    from aiohttp import web
 
+    async def answer(given: Any) -> web.Response:
+        if (given.content_length or 0) > _MOST_BODY_BYTES:
+            return web.Response(status=HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        response = await respond(Request(given.method, given.path, given.headers, await given.read()))
+        headers = _USUAL_HEADERS | {"Content-Type": response.content_type} | dict(response.headers)
+        return web.Response(body=response.body, status=response.status, headers=headers)
+
+    (log := logging.getLogger("aiohttp.stillwire")).setLevel(logging.CRITICAL)  # or any junk would print a traceback
+    runner = web.ServerRunner(web.Server(answer, logger=log, access_log=None), shutdown_timeout=_CLOSING_SECONDS)
+    await runner.setup()
     try:
-        return await asyncio.start_server(answer, endpoint.host, endpoint.port)
+        await web.TCPSite(runner, endpoint.host, endpoint.port).start()
     except OSError as error:
+        await runner.cleanup()
         raise cannot_listen(endpoint, error) from None
+    return HttpServer(runner.addresses[0][1], runner.cleanup)

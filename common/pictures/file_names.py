@@ -24,6 +24,11 @@ def _safe(part: str) -> str:
     return allowed_name(shown.encode()[:_MAX_STEM_BYTES].decode(errors="ignore"))
 
 
+def camera_folder(name: str) -> str:
+    folder = name.replace("/", "_").replace("\\", "_")
+    return relative_path(f"{folder if folder.strip('.- ') else 'camera'}/x", None).parts[0]
+
+
 def parse_camera_name(name: str) -> str:
     if not name.strip(". ") or not name.isprintable() or set(name) & set("/\\"):
         raise UsageError(f"'{name}' cannot be a camera's name, which becomes a folder's")

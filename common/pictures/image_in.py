@@ -188,9 +188,8 @@ def _prepare(decoded: Decoded, spec: Spec) -> Picture:
         value_range=decoded.value_range,
         pixel_aspect=_unless_square(decoded.pixel_aspect ** (-1 if decoded.orientation in _SIDEWAYS else 1)),
     )
-    return Picture(
-        image, descriptor, whole_pixels, Attached.LOW_BITS, pack_low_bits(image, low_bits) if low_bits else b""
-    )
+    attachment = pack_low_bits(image, low_bits) if low_bits else b""
+    return Picture(image, descriptor, whole_pixels, Attached.LOW_BITS, attachment, decoded.taken)
 
 
 def _sizes(stored: tuple[int, int], spec: Spec) -> tuple[tuple[int, int], tuple[int, int]]:

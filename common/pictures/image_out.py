@@ -11,9 +11,10 @@ from PIL import Image, PngImagePlugin
 from ..errors import ImageError, UsageError, reason
 from ..system.files import atomic, write_new
 from . import colour, jp2
+from .capture_time import set_date
 from .deep_out import deep_file
 from .file_names import relative_path
-from .picture import MODES, Rendered
+from .picture import MODES, Descriptor, Rendered
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ _FORMATS = {
     ".jp2": _Format("JPEG2000", MODES),
     ".j2k": _Format("JPEG2000", MODES, holds_profile=False, options=(("no_jp2", True),)),
 }
+# For --format: the suffix, and what shows no further loss.
+SAVED_FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
+    "png": (".png", {}),
+    "jpeg": (".jpg", {"quality": 93, "optimize": True}),
+    "avif": (".avif", {"quality": 85, "speed": 8}),
+    "webp": (".webp", {"lossless": False, "quality": 95}),
+}
+_MOST_COMPACT_SIDE = 16383  # WebP's, and within the others'
 
 
 @dataclass(frozen=True)
@@ -54,35 +63,53 @@ def check_extension(path: Path) -> None:
         raise UsageError(f"cannot tell a picture format from '{path}': end it in one of {' '.join(_FORMATS)}")
 
 
-def file_name(name: str, rendered: Rendered) -> str:
+def parse_format(text: str) -> str:
+    if (name := str(text).lower().removeprefix(".").replace("jpg", "jpeg")) not in SAVED_FORMATS:
+        raise UsageError(f"'{text}' is not one of {', '.join(SAVED_FORMATS)}")
+    return name
+
+
+def suffix_for(rendered: Rendered, saved_format: str) -> str:
+    """PNG stays for what is exact, and for what that format cannot hold."""
+    suffix, descriptor, image = SAVED_FORMATS[saved_format][0], rendered.descriptor, rendered.image
+    is_plain = not (descriptor.pixel_hash or descriptor.has_original or descriptor.gamma or descriptor.pixel_aspect)
+    return (
+        suffix
+        if is_plain and image.mode in _FORMATS[suffix].modes and max(image.size) <= _MOST_COMPACT_SIDE
+        else ".png"
+    )
+
+
+def file_name(name: str, rendered: Rendered, saved_format: str = "png") -> str:
     """A name from a sender, made safe: no folders, no control characters, not hidden."""
     if rendered.descriptor.has_original:
         return relative_path(name, None).name
-    return relative_path(name, ".tif" if rendered.image.mode == "CMYK" else ".png").name
+    return relative_path(name, ".tif" if rendered.image.mode == "CMYK" else suffix_for(rendered, saved_format)).name
 
 
 def preview_path(original: Path) -> Path:
     return original.with_name(f"{original.name}.preview.png")
 
 
-def save(rendered: Rendered, path: Path, *, replace: bool = True) -> Saved:
+def save(rendered: Rendered, path: Path, *, replace: bool = True, is_compact: bool = False) -> Saved:
     """Atomically. Without `replace`, an existing file is kept and a number is added to the name."""
     if rendered.descriptor.has_original and rendered.original is None:
         path = preview_path(path)
-    data, notes = (rendered.original, []) if rendered.original else file_bytes(rendered, path)
+    data, notes = (rendered.original, []) if rendered.original else file_bytes(rendered, path, is_compact)
     if replace:
         with atomic(path) as file:
             file.write(data)
     else:
         path = write_new(path, data)
+    set_date(path, (taken := rendered.descriptor.taken) and taken.seconds)
     return Saved(path, notes, rendered.lossless and not notes)
 
 
-def file_bytes(rendered: Rendered, path: Path) -> tuple[bytes, list[str]]:
-    """The file's content, and notes on what its format dropped."""
+def file_bytes(rendered: Rendered, path: Path, is_compact: bool = False) -> tuple[bytes, list[str]]:
+    """The file's content, and notes on what its format dropped. `is_compact`: as --format has it."""
     check_extension(path)
     suffix = path.suffix.lower()
-    data, notes = _shallow_file(rendered, path, suffix)
+    data, notes = _shallow_file(rendered, path, suffix, is_compact and not rendered.lossless)
     if rendered.descriptor.pixel_aspect and (_FORMATS[suffix].name not in _HOLD_ASPECT or rendered.samples is not None):
         notes.append(f"this {suffix} file does not say that the pixels are not square")
     if rendered.samples is None:
@@ -91,7 +118,7 @@ def file_bytes(rendered: Rendered, path: Path) -> tuple[bytes, list[str]]:
     return deep_file(rendered.samples, rendered.descriptor, suffix, data) or shallow
 
 
-def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, list[str]]:
+def _shallow_file(rendered: Rendered, path: Path, suffix: str, is_compact: bool) -> tuple[bytes, list[str]]:
     kind, image, notes = _FORMATS[suffix], rendered.image, []
     if "transparency" in image.info and kind.name != "PNG":
         notes.append(f"{suffix} cannot hold a transparent grey level, so it was dropped")
@@ -106,7 +133,11 @@ def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, l
     image = _in_mode_of(kind, image, suffix, notes)
     if rendered.lossless and not kind.exact:
         notes.append(f"{suffix} is a lossy format, so the file is not exact")
-    options = dict(kind.options) | {key: image.info[key] for key in ("icc_profile", "exif") if key in image.info}
+    options = dict(kind.options) | {key: image.info[key] for key in ("icc_profile",) if key in image.info}
+    if is_compact:
+        options |= SAVED_FORMATS.get(kind.name.lower(), ("", {}))[1]
+    if exif := exif_for(rendered.descriptor):
+        options["exif"] = exif
     if kind.name == "PNG":
         options["pnginfo"] = _png_chunks(rendered)
     if aspect := rendered.descriptor.pixel_aspect:
@@ -117,6 +148,10 @@ def _shallow_file(rendered: Rendered, path: Path, suffix: str) -> tuple[bytes, l
     except Exception as error:  # sizes or metadata that the format refuses, in each plugin's own way
         raise ImageError(f"cannot write {path} as {kind.name}: {reason(error)}") from None
     return out.getvalue(), notes
+
+
+def exif_for(descriptor: Descriptor) -> bytes:
+    return descriptor.taken.added_to(descriptor.exif) if descriptor.taken else descriptor.exif
 
 
 def _in_mode_of(kind: _Format, image: Image.Image, suffix: str, notes: list[str]) -> Image.Image:

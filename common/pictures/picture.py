@@ -13,10 +13,11 @@ from PIL import Image
 from ..binary import Cursor, bytes_text, tagged, text_bytes, varint
 from ..errors import FormatError
 from ..spec import MAX_PIXELS, MAX_SIDE, PSNR, Spec
+from .capture_time import Taken
 
 MODES = ("L", "RGB", "LA", "RGBA", "I;16", "CMYK")
 _MAX_METADATA_BYTES = 8 << 20
-_PNG_SCALE = 100_000
+_PNG_SCALE, _ZONE_LIMIT = 100_000, 2048
 _LEAST_PREVIEW_BYTES, _PREVIEW_SHARE = 1000, 16  # of an original, which it comes on top of
 
 
@@ -103,6 +104,7 @@ class Descriptor:
     attachment: Attachment | None = None
     origin: bytes = b""  # the start of a hash of the file that it was made from
     pixel_aspect: float = 0.0  # a pixel's width over its height, unless it is square
+    taken: Taken | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -133,6 +135,7 @@ class Descriptor:
                 12: varint(*self.attachment[:3]) + self.attachment.digest if self.attachment else b"",
                 13: self.origin,
                 14: varint(round(self.pixel_aspect * _PNG_SCALE)) if self.pixel_aspect else b"",
+                15: varint(self.taken.seconds, self.taken.zone % (2 * _ZONE_LIMIT)) if self.taken else b"",
             }
         )
 
@@ -169,6 +172,7 @@ class Descriptor:
             attachment=Attachment._make([*numbers(12, 3), fields[12][-16:]]) if 12 in fields else None,
             origin=fields.get(13, b"")[:16],
             pixel_aspect=sum(numbers(14, 1)) / _PNG_SCALE,
+            taken=_taken(Cursor(fields[15])) if 15 in fields else None,
         )
 
     def annotate(self, image: Image.Image) -> None:
@@ -179,6 +183,10 @@ class Descriptor:
             image.info["transparency"] = self.transparent
 
 
+def _taken(cursor: Cursor) -> Taken | None:
+    return Taken.checked(cursor.varint(), (cursor.varint() + _ZONE_LIMIT) % (2 * _ZONE_LIMIT) - _ZONE_LIMIT)
+
+
 @dataclass(frozen=True)
 class Picture:
     image: Image.Image
@@ -186,6 +194,11 @@ class Picture:
     whole_pixels: int = 0  # of the picture that it is a region of
     attached: Attached = Attached.LOW_BITS
     attachment: bytes = b""
+    taken: Taken | None = None  # by its EXIF. It travels only if it is `dated`.
+
+    def dated(self, seconds: float) -> "Picture":
+        """`seconds` is its source's time, for want of one of its own."""
+        return replace(self, descriptor=replace(self.descriptor, taken=self.taken or Taken.at(seconds)))
 
     @property
     def notes(self) -> list[str]:

@@ -58,7 +58,7 @@ class Head:
         """For a prefix. Release 1.0 skips as many of its bytes as the packets' head has in tags that it knows."""
         if self.descriptor.has_original:
             return self
-        known = replace(self.descriptor, depth=0, value_range=(), attachment=None, pixel_aspect=0.0)
+        known = replace(self.descriptor, depth=0, value_range=(), attachment=None, pixel_aspect=0.0, taken=None)
         return replace(self, descriptor=known)
 
     @classmethod

@@ -112,7 +112,7 @@ class Database:
             logged = self.path and not is_remote(str(self.path.parent))
             connection.execute(f"PRAGMA journal_mode = {'WAL' if logged else 'TRUNCATE'}")
             connection.execute(f"PRAGMA synchronous = {'NORMAL' if logged and self._on_trouble else 'FULL'}")
-            if not version:
+            if version < self._version:  # later versions only add to the schema
                 connection.executescript(
                     f"BEGIN IMMEDIATE; {self._schema} PRAGMA user_version = {self._version}; COMMIT"
                 )

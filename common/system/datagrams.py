@@ -29,6 +29,7 @@ class Peer(NamedTuple):
     reply_from: Ancillary = ()  # makes an answer leave from the address that was asked
     callsign: str = ""  # on a radio, if its frames bear one
     framing_bytes: int = 0  # on a radio, what its frames add to a datagram
+    camera: bytes = b""  # the tag of a camera that has a key of its own
 
 
 class Arrival(NamedTuple):

@@ -2,18 +2,21 @@
 
 Every sealer draws a random 96-bit salt, derives its own key from it, and counts its datagrams.
 So no nonce is used twice under one key, whatever restarts or replicas share the key file.
+With a camera's own key half of the salt is its tag, so its count starts at random.
 """
 
 import enum
 import os
+import secrets
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import suppress
 
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ..errors import FormatError
+from .camera_key import CAMERA_TAG_BYTES, CameraKey, derive, key_for_tag
 from .frame import Kind, kind_of, lead
 from .messages import Problem
 
@@ -43,10 +46,6 @@ class KeyMismatch(FormatError):
         }.get(self.problem, "it is encrypted: give --key-file")
 
 
-def derive(key: bytes, purpose: bytes, salt: bytes | None = None) -> bytes:
-    return HKDF(hashes.SHA256(), 32, salt, b"stillwire 1 " + purpose).derive(key)
-
-
 def seal_overhead(key: bytes | None) -> int:
     return _HEADER_BYTES + _TAG_BYTES if key else 0
 
@@ -63,8 +62,9 @@ class Sealer:
         if not self._key:
             return datagram
         if self._counter >> 8 * _COUNTER_BYTES:
-            salt = os.urandom(_SALT_BYTES)
-            self._lead, self._counter = lead(Kind.SEALED) + salt, 0
+            tag = self._key.tag if isinstance(self._key, CameraKey) else b""
+            salt = tag + os.urandom(_SALT_BYTES - len(tag))
+            self._lead, self._counter = lead(Kind.SEALED) + salt, secrets.randbits(31) if tag else 0
             self._cipher = ChaCha20Poly1305(derive(self._key, self._role.value, salt))
         header = self._lead + self._counter.to_bytes(_COUNTER_BYTES)
         nonce = self._counter.to_bytes(12)
@@ -73,8 +73,8 @@ class Sealer:
 
 
 class _Peer:
-    def __init__(self, cipher: ChaCha20Poly1305) -> None:
-        self.cipher = cipher
+    def __init__(self, key: bytes, role: Role, salt: bytes, tag: bytes = b"") -> None:
+        self.cipher, self.tag = ChaCha20Poly1305(derive(key, role.value, salt)), tag
         self._highest, self._seen = -1, 0
 
     def is_fresh(self, counter: int) -> bool:
@@ -97,21 +97,34 @@ class Opener:
         self._peers: OrderedDict[bytes, _Peer] = OrderedDict()
 
     def open(self, datagram: bytes) -> bytes:
+        return self.open_any(datagram, from_cameras=False)[0]
+
+    def open_any(self, datagram: bytes, from_cameras: bool) -> tuple[bytes, bytes]:
+        """With the tag of the camera whose own key sealed it, if one's did."""
         if (kind_of(datagram) == Kind.SEALED) != bool(self._key):
             raise KeyMismatch(Problem.KEY_NEEDED if self._key else Problem.NO_KEY)
         if not self._key:
-            return datagram
+            return datagram, b""
         salt, header = datagram[2 : 2 + _SALT_BYTES], datagram[:_HEADER_BYTES]
         counter = int.from_bytes(header[2 + _SALT_BYTES :])
-        peer = self._peers.get(salt) or _Peer(ChaCha20Poly1305(derive(self._key, self._role.value, salt)))
-        try:
-            plain = peer.cipher.decrypt(counter.to_bytes(12), datagram[_HEADER_BYTES:], header)
-        except InvalidTag:
-            raise KeyMismatch(Problem.WRONG_KEY) from None
+        for peer in self._candidates(self._key, salt, from_cameras):
+            with suppress(InvalidTag):
+                plain = peer.cipher.decrypt(counter.to_bytes(12), datagram[_HEADER_BYTES:], header)
+                break
+        else:
+            raise KeyMismatch(Problem.WRONG_KEY)
         if self._drops_replays and not peer.is_fresh(counter):
             raise FormatError("a replayed datagram")
         self._peers[salt] = peer
         self._peers.move_to_end(salt)
         if len(self._peers) > _REMEMBERED_SALTS:
             self._peers.popitem(last=False)
-        return plain
+        return plain, peer.tag
+
+    def _candidates(self, key: bytes, salt: bytes, from_cameras: bool) -> Iterator[_Peer]:
+        if (known := self._peers.get(salt)) and (from_cameras or not known.tag):
+            yield known
+            return
+        yield _Peer(key, self._role, salt)
+        if from_cameras:
+            yield _Peer(key_for_tag(key, tag := salt[:CAMERA_TAG_BYTES]), self._role, salt, tag)

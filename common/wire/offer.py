@@ -7,12 +7,14 @@ from typing import NamedTuple
 from ..binary import Cursor, bytes_text, sized, tagged, text_bytes, varint
 from ..errors import FormatError
 from ..spec import MAX_CODED_BYTES, MAX_PACKET_SIZE, MIN_PACKET_SIZE
+from .calls import Health, MoreRequest, Reply
 from .frame import Kind, frame
 from .held import Held
 
 SESSION_BYTES, ORIGIN_BYTES, ACCOUNT_BYTES, ORDER_BYTES, BASELINE_BYTES = 4, 12, 6, 4, 8
 OFFER_BYTES = 50  # at most, besides its two names and its note
 NOTE_BYTES, HELD_BYTES = 48, 20  # at most; the second is what references add
+MOST_UNANSWERED_BYTES = 2000  # that an inbox sends after a camera's last word; then it must offer again
 _MOST_SERIAL = 1 << 35
 
 
@@ -27,11 +29,16 @@ class Purpose(enum.IntEnum):
     ASK = 1  # whether the inbox has what the order would give
     VOUCH = 2  # the same, of a file that release 1.1's list calls delivered
     GREET = 3  # for the receipt alone
-    UNREADABLE = 4  # from here on, the camera names a file that it cannot send
+    UNREADABLE = 4  # from here to FAILED, the camera names a file that it cannot send
     EMPTY = 5
     DAMAGED = 6
     UNSUPPORTED = 7
     FAILED = 8
+    CALL = 9  # to say how it is and to hear of requests, with no check of the inbox's files
+
+    @classmethod
+    def is_failure(cls, purpose: int) -> bool:
+        return cls.UNREADABLE <= purpose <= cls.FAILED
 
 
 class Note(NamedTuple):
@@ -48,12 +55,16 @@ class Note(NamedTuple):
     completes: bytes = b""  # the origin of this file before it grew
     baseline: bytes = b""  # with a greeting: a hash of the files that the camera leaves out
     held: Held | None = None  # what its stream is predicted from. The inbox is to keep it as a reference.
+    health: Health | None = None
+    reply: Reply = Reply()
+    preview_bytes: int = 0  # the most that a preview is to have, or 0 for the usual
 
     def to_bytes(self) -> bytes:
         grade = varint(self.pixels << 2 | self.metadata << 1 | self.exact, self.other_bytes) if self.pixels else b""
         quote = self.account and self.account + varint(self.serial)
         fields = quote, self.order, grade, self.completes, self.baseline, self.held.to_bytes() if self.held else b""
-        return varint(self.purpose) + tagged(dict(enumerate(fields, 1)))
+        calls = self.health.to_bytes() if self.health else b"", self.reply.to_bytes(), _optional(self.preview_bytes)
+        return varint(self.purpose) + tagged(dict(enumerate((*fields, *calls), 1)))
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Note":
@@ -63,7 +74,8 @@ class Note(NamedTuple):
         described = pixels >> 2, other_bytes, bool(pixels & 1), bool(pixels & 2)
         account, serial = _read_quote(fields.get(1, b""))
         order, completes, baseline = (fields.get(tag, b"")[:ORIGIN_BYTES] for tag in (2, 4, 5))
-        return cls(purpose, account, serial, order, *described, completes, baseline, Held.parse(fields.get(6)))
+        calls = Health.parse(fields.get(7)), Reply.parse(fields.get(8)), _read_optional(fields.get(9))
+        return cls(purpose, account, serial, order, *described, completes, baseline, Held.parse(fields.get(6)), *calls)
 
 
 class Receipt(NamedTuple):
@@ -75,22 +87,33 @@ class Receipt(NamedTuple):
     baseline: bytes = b""  # the first that it was told
     had_it: bool = False  # nothing had to be fetched
     held: Held | None = None  # its references, if the offer spoke of any
+    request: MoreRequest | None = None  # the first that the camera has not heard
+    time: int = 0  # by the inbox's clock, for a camera with a budget
 
     def to_text(self) -> str:
         quote = self.account + varint(self.serial)
         fields = quote, self.lost, self.baseline, b"\1" * self.had_it, self.held.to_bytes() if self.held else b""
-        return bytes_text(tagged(dict(enumerate(fields, 1))))
+        calls = self.request.to_bytes() if self.request else b"", _optional(self.time)
+        return bytes_text(tagged(dict(enumerate((*fields, *calls), 1))))
 
     @classmethod
     def parse(cls, text: str) -> "Receipt | None":
         """None from an inbox of release 1.1."""
         try:
             fields = Cursor(text_bytes(text)).tagged()
-            return cls(
-                *_read_quote(fields[1]), fields.get(2, b""), fields.get(3, b""), 4 in fields, Held.parse(fields.get(5))
-            )
+            later = Held.parse(fields.get(5)), MoreRequest.parse(fields.get(6)), _read_optional(fields.get(7))
+            account, serial = _read_quote(fields[1])
+            return cls(account, serial, fields.get(2, b""), fields.get(3, b""), 4 in fields, *later)
         except (FormatError, KeyError):
             return None
+
+
+def _optional(number: int) -> bytes:
+    return varint(number) if number else b""
+
+
+def _read_optional(data: bytes | None) -> int:
+    return Cursor(data).varint() if data else 0
 
 
 def _read_quote(data: bytes) -> tuple[bytes, int]:

@@ -7,8 +7,8 @@ MOST_AT_ONCE, _LEAST_AT_ONCE, _ROUND_TRIPS = 24, 2, 10  # a transfer spends some
 BULK_REPORT_PACKETS = 4
 
 
-def preview_end(length: int) -> int:
-    return min(length, max(PREVIEW_BYTES, length // _PREVIEW_SHARE))
+def preview_end(length: int, most: int = 0) -> int:
+    return min(length, max(PREVIEW_BYTES, min(length // _PREVIEW_SHARE, most or length)))
 
 
 def has_room(sizes: Collection[int], rate: float, rtt: float, takes_turns: bool) -> bool:

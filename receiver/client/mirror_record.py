@@ -64,7 +64,7 @@ class MirrorRecord:
             elif held := self._output.held(label):
                 picture.path, picture.is_familiar = held[0].path, any(copy.grade.complete for copy in held)
             else:
-                plain = (places.plain_path(self._output.path, picture.local_name, kind) for kind in places.KINDS)
+                plain = places.plain_paths(self._output.path, picture.local_name)
                 picture.is_familiar = any(map(os.path.lexists, plain))
         earlier = self._index.fact("sender")
         self._index.set_fact("sender", text_bytes(self._sender))

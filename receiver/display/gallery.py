@@ -1,20 +1,17 @@
-"""The local page that shows a folder of pictures as they sharpen. They stay on the disk until it asks for them."""
+"""The local page that shows a mirror's pictures as they sharpen. They stay on the disk until it asks for them."""
 
 import asyncio
 import itertools
-from collections import OrderedDict
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...common.errors import ImageError, printable
-from ...common.links.http import NOT_FOUND, Response
-from ...common.pictures import image_in
-from ...common.spec import Spec
-from .page import Page, json_response, picture_response
+from ...common.errors import printable
+from ...common.links.http import Response
+from .page import Page, file_response, json_response
 from .zooms import Zoomer, Zooms
 
-MOST_TILES = 2000
-_SIDES = {"small": 512, "large": 2048}
+_MOST_TILES = 2000
+SIDES = {"small": 512, "large": 2048}
 
 
 @dataclass
@@ -30,10 +27,10 @@ class _Tile:
 class Gallery(Page):
     file_name = "gallery.html"
 
-    def __init__(self, title: str, newest_first: bool) -> None:
+    def __init__(self, title: str) -> None:
         super().__init__()
-        self._title, self._newest_first = printable(title), newest_first
-        self._tiles: OrderedDict[object, _Tile] = OrderedDict()
+        self._title = printable(title)
+        self._tiles: dict[object, _Tile] = {}
         self._numbers, self._version = itertools.count(1), 0
         self._zooms = Zooms(lambda number: tile.zoomer if (tile := self._tile(number)) else None)
         self._reading = asyncio.Semaphore(2)
@@ -52,10 +49,8 @@ class Gallery(Page):
 
     def show(self, key: object, name: str, path: Path | None, status: str, zoomer: Zoomer | None = None) -> None:
         """`status` is waiting, partial, complete or failed."""
-        if key not in self._tiles and len(self._tiles) == MOST_TILES:
-            if not self._newest_first:
-                return
-            self._tiles.popitem(last=False)
+        if key not in self._tiles and len(self._tiles) == _MOST_TILES:
+            return
         tile = self._tiles.get(key) or self._tiles.setdefault(key, _Tile(next(self._numbers), printable(name)))
         self._version += 1
         tile.name = printable(name)
@@ -65,9 +60,9 @@ class Gallery(Page):
         match route:
             case ["state", since] if since.isdecimal():
                 return json_response(self._state(int(since)))
-            case ["picture", number, side, _] if side in _SIDES and (tile := self._tile(number)) and tile.path:
+            case ["picture", number, side, _] if side in SIDES and (tile := self._tile(number)) and tile.path:
                 async with self._reading:
-                    return await asyncio.to_thread(_read, tile.path, _SIDES[side])
+                    return await asyncio.to_thread(file_response, tile.path, SIDES[side])
         return self._zooms.answer(route)
 
     def _state(self, since: int) -> dict[str, object]:
@@ -82,18 +77,7 @@ class Gallery(Page):
             for t in self._tiles.values()
             if t.version > since
         ]
-        oldest = next((tile.number for tile in self._tiles.values()), 0)
-        fixed = {"title": self._title, "newestFirst": self._newest_first}
-        return {**fixed, "finished": self.finished, "version": self._version, "oldest": oldest, "tiles": changed}
+        return {"title": self._title, "finished": self.finished, "version": self._version, "tiles": changed}
 
     def _tile(self, number: str) -> _Tile | None:
         return next((tile for tile in self._tiles.values() if str(tile.number) == number), None)
-
-
-def _read(path: Path, side: int) -> Response:
-    try:
-        picture = image_in.load(path, Spec(max_side=side))
-        picture.descriptor.annotate(picture.image)
-        return picture_response(picture.image, side, 90)
-    except ImageError:  # it was moved away, or is an original that cannot be shown
-        return NOT_FOUND

@@ -12,7 +12,7 @@ from ...common.links.udp import header_bytes
 from ...common.rate_limit import Bucket
 from ...common.system.datagrams import Peer
 from ...common.wire.messages import AMPLIFICATION, Code, Status
-from ...common.wire.offer import Offer
+from ...common.wire.offer import MOST_UNANSWERED_BYTES, Offer
 from ...common.wire.segments import SHORT_TRANSFER_BYTES, Piece
 from ..client.connection import Connection, OnMessage
 from ..transfer.download import Download
@@ -22,7 +22,6 @@ from ..transfer.radio_route import RadioRoute
 from ..transfer.route import Remembered, Route
 from ..transfer.route_meter import Message
 
-_MOST_CREDIT = 2000  # bytes of requests after the camera's last word; then it must offer again
 _BACK_OFF_REQUESTS = 4
 _RATE_SLACK, _BURST_BYTES = 1.25, 1 << 15
 
@@ -68,10 +67,11 @@ class Camera(Connection):
     def hear(self, size: int, peer: Peer, now: float) -> None:
         self.route.silence.end()
         credit = self._credit * (peer.address[0] == self.peer.address[0])
-        self.peer, self.heard_at, self._credit = peer, now, min(credit + AMPLIFICATION * size, _MOST_CREDIT)
+        self.peer, self.heard_at, self._credit = peer, now, min(credit + AMPLIFICATION * size, MOST_UNANSWERED_BYTES)
 
     def take(self, message: Message, size: int, peer: Peer, now: float) -> bool:
-        if not self.is_running(message.transfer) or (self._bucket and not self._bucket.take(now, size)):
+        is_ours = self.is_running(message.transfer) and peer.camera == self.peer.camera
+        if not is_ours or (self._bucket and not self._bucket.take(now, size)):
             return False
         download = self._running[message.transfer[:SHORT_TRANSFER_BYTES]].download
         if _picture_in(message) not in (None, self.expected.get(download.query.name)):

@@ -10,7 +10,7 @@ import logging
 import os
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -26,17 +26,20 @@ from ...common.errors import (
     reason,
 )
 from ...common.links.radio_address import Radio
+from ...common.pictures.file_names import camera_folder
 from ...common.pictures.picture import Rendered
 from ...common.references.reference import MissingReference
 from ...common.schemes.predicted import Basis
-from ...common.spec import LOOKS, Spec
+from ...common.spec import LOOKS, MAX_CODED_BYTES, Spec
 from ...common.system.database import IndexUnusable
 from ...common.system.datagrams import Peer
 from ...common.system.files import make_folder
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.units import show_bytes
+from ...common.wire.camera_key import camera_tag
 from ...common.wire.messages import Code, Message, Query, Request, Status, Want
 from ...common.wire.offer import SESSION_BYTES, Holding, Offer, Purpose
+from ...common.wire.overlap import PREVIEW_BYTES
 from ...common.wire.segments import Piece
 from ...common.wire.stream import stream_id
 from ..client.fetch import Fetch, Observer
@@ -60,6 +63,7 @@ class Limits(NamedTuple):
     pixels: int
     rate: float | None  # bits a second, from each camera
     free_bytes: int
+    revoked: Collection[str] = ()  # cameras
 
 
 class Station(NamedTuple):
@@ -81,11 +85,13 @@ class _Incoming:
 
 
 class Inbox:
-    def __init__(self, folder: Path, limits: Limits) -> None:
+    def __init__(self, folder: Path, limits: Limits, saved_format: str = "png") -> None:
         make_folder(folder)
-        self.on_saved: Callable[[str, Path, bool], None] = lambda picture, path, complete: None
+        self.on_saved: Callable[[str, str], None] = lambda owner, picture: None
+        self.on_finished: Callable[[Path], None] = lambda path: None
         self.path = folder
-        self.store, self._limits, self._renderer = Store(folder, limits.free_bytes), limits, Renderer(limits.pixels)
+        self.store, self._limits = Store(folder, limits.free_bytes, saved_format), limits
+        self._renderer, self._revoked = Renderer(limits.pixels), set(map(camera_folder, limits.revoked))
         self._openings: dict[str, asyncio.Future[None]] = {}
         self._cameras: OrderedDict[bytes, Camera] = OrderedDict()  # by session
         self._routes: OrderedDict[tuple[str, str], Remembered] = OrderedDict()
@@ -105,7 +111,11 @@ class Inbox:
     def receive(self, message: Message, size: int, peer: Peer, now: float) -> bool:
         """Whether it was of use."""
         if isinstance(message, Offer):
-            self._on_offer(message, self._camera(message, peer, now), size, peer, now)
+            if objection := self._objection(message, peer):
+                refusal = Status(message.transfer, 0, Code.NO_INBOX, text=objection)
+                self._station.send(refusal.to_bytes(), peer)
+            else:
+                self._on_offer(message, self._camera(message, peer, now), size, peer, now)
             return True
         if isinstance(message, Status) and message.code == Code.SENDING:  # its fetch may be over already
             self._floor.release()
@@ -114,8 +124,13 @@ class Inbox:
         too_long = isinstance(message, Piece) and message.info and message.info.length > self._limits.picture_bytes
         return not too_long and camera.take(message, size, peer, now)
 
+    def _objection(self, offer: Offer, peer: Peer) -> str:
+        if peer.camera and peer.camera != camera_tag(self._station.key or b"", offer.camera):
+            return "this key cannot push under that name"
+        return "this camera is revoked" * (owner_of(offer) in self._revoked)
+
     def _camera(self, offer: Offer, peer: Peer, now: float) -> Camera:
-        session, cameras = offer.transfer[:SESSION_BYTES], self._cameras
+        session, cameras = peer.camera + offer.transfer[:SESSION_BYTES], self._cameras
         while cameras and (
             len(cameras) > _REMEMBERED or now - next(iter(cameras.values())).heard_at > _QUIET_CAMERA_SECONDS
         ):
@@ -191,8 +206,8 @@ class Inbox:
         """With the receipt. None if less has come than was offered."""
         offer, store = incoming.offer, self.store
         purpose = offer.note.purpose if offer.note else Purpose.OFFER
-        if purpose >= Purpose.UNREADABLE:
-            cause = Purpose(min(purpose, Purpose.FAILED)).name.lower()
+        if Purpose.is_failure(purpose):
+            cause = Purpose(purpose).name.lower()
             log.warning("the camera cannot send %r: %s", full_name(offer), cause)
         holding = await asyncio.to_thread(store.holding, offer)
         if (
@@ -217,7 +232,9 @@ class Inbox:
         async def keep(rendered: Rendered, restored: bool = False) -> None:
             kept = await to_thread_to_the_end(store.keep, offer, rendered, restored)
             if kept.path and kept.improved:
-                self.on_saved(offer.origin.hex(), kept.path, rendered.complete)
+                self.on_saved(owner_of(offer), offer.origin.hex())
+                if rendered.complete:
+                    self.on_finished(kept.path)
 
         async def on_the_way(rendered: Rendered) -> None:
             if not incoming.is_saving and not rendered.complete:  # a whole one is checked first
@@ -228,7 +245,9 @@ class Inbox:
 
         stored = store.parts(offer)
         async with stored.assembly() as assembly:
-            readable = Spec(packet_size=camera.packet_size, original=offer.is_original, tune=LOOKS)
+            limit = offer.note.preview_bytes if offer.note else 0
+            assembly.most_preview_bytes = limit = limit and min(max(limit, PREVIEW_BYTES), MAX_CODED_BYTES)
+            readable = Spec(packet_size=camera.packet_size, size=limit, original=offer.is_original, tune=LOOKS)
             query = Query(Want.PICTURE, offer.handle, readable)
             manner = Manner(offer.preview, among_others=True)  # nobody waits for it, and every byte is paid for
             transports = Transports(camera, query, TransportOptions("udp"), assembly, manner=manner)
@@ -254,7 +273,9 @@ class Inbox:
         await keep(result._rendered, options.restore and result.complete)
         if result.complete:
             log.info("stored %r", full_name(offer))
-            await asyncio.to_thread(stored.forget)
+            # A self-contained stream stays for as long as there is room, so that a request can continue it.
+            if not offer.note or offer.note.exact or offer.is_original or result._rendered.references:
+                await asyncio.to_thread(stored.forget)
         return Holding(result.complete) if assembly.satisfied else None
 
     def _refuse(self, offer: Offer, camera: Camera, code: Code, text: str) -> None:

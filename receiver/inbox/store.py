@@ -1,27 +1,35 @@
 """An inbox's disk: what it holds of an offer, whether there is room, and keeping what comes. All of this blocks."""
 
+import logging
 import os
 import shutil
+import time
 from pathlib import Path
 
+from ...common.binary import text_bytes
 from ...common.errors import StillwireError
-from ...common.pictures.file_names import relative_path
+from ...common.pictures.file_names import camera_folder
 from ...common.pictures.picture import Rendered
-from ...common.references.reference import NAME_BYTES, MissingReference, Reference
+from ...common.references.reference import MissingReference, Reference
 from ...common.references.store import ReferenceStore
 from ...common.schemes.predicted import Basis
 from ...common.spec import Spec
 from ...common.wire.held import Held
-from ...common.wire.offer import Holding, Offer, Purpose
+from ...common.wire.offer import Holding, Offer, Purpose, Receipt
 from ..storage.adoption import Label, owner_hash
 from ..storage.grade import EXACT, LOSSY, ORIGINAL, Grade
-from ..storage.output_folder import OWN_FOLDER, Kept, OutputFolder
+from ..storage.output_folder import OWN_FOLDER, Kept, OutputFolder, index_path
 from ..storage.part_store import StoredPicture, parts_folder
-from ..storage.picture_index import Copy, digest
+from ..storage.picture_index import digest
 from .accounts import Accounts
+from .album import Album
+from .request_book import RequestBook
+from .roster import Roster
+
+log = logging.getLogger("stillwire.sender")
 
 _PNG_PER_CODED_BYTE, _PNG_PER_PIXEL = 25, 4  # at most about
-_RECEIPT_BYTES = 96  # at most, with its seal, and besides the names of references
+_STATUS_BYTES = 57  # at most, with its seal and without its text
 
 
 class DiskFull(StillwireError):
@@ -31,9 +39,7 @@ class DiskFull(StillwireError):
 
 
 def owner_of(offer: Offer) -> str:
-    """The camera's folder."""
-    folder = offer.camera.replace("/", "_").replace("\\", "_")
-    return relative_path(f"{folder if folder.strip('.- ') else 'camera'}/x", None).parts[0]
+    return camera_folder(offer.camera)
 
 
 def full_name(offer: Offer) -> str:
@@ -41,10 +47,12 @@ def full_name(offer: Offer) -> str:
 
 
 class Store:
-    def __init__(self, folder: Path, least_free: int) -> None:
-        self._output, self._least_free = OutputFolder(folder, is_inbox=True), least_free
+    def __init__(self, folder: Path, least_free: int, saved_format: str) -> None:
+        self._output, self._least_free = OutputFolder(folder, True, saved_format), least_free
+        self.index = self._output.index
+        self.roster, self._requests = Roster(self.index), RequestBook(self.index)
         self._accounts, self._parts = Accounts(self._output.index), parts_folder(folder / OWN_FOLDER / "parts")
-        self._is_inherited = self._parts.path.exists() and not (folder / OWN_FOLDER / "index.db").exists()
+        self._is_inherited = self._parts.path.exists() and not index_path(folder).exists()
 
     def close(self) -> None:
         self._output.close()
@@ -54,13 +62,12 @@ class Store:
             self._accounts.open(owner, self._output.folder_of(owner), self._is_inherited)
             self._is_inherited = False
 
-    def latest(self, count: int) -> list[Copy]:
-        """The oldest of them first."""
-        index = self._output.index
+    def open_all(self) -> None:
+        """For the page, which shows the cameras that have not called since the index was made."""
         for entry in os.scandir(self._output.path):
             if entry.is_dir(follow_symlinks=False) and not entry.name.startswith("."):
                 self.open_account(entry.name)
-        return [*map(index.checked, reversed(index.select("path IS NOT NULL ORDER BY id DESC LIMIT ?", count)))]
+        Album(self.index).fill()
 
     def holding(self, offer: Offer) -> Holding:
         """WHOLE if the offer would add nothing."""
@@ -127,17 +134,35 @@ class Store:
         with self._output.index.database.transaction():
             if holding == Holding.WHOLE:
                 accounts.fulfil(owner, offer.origin.hex(), _codings(offer))
+            self.roster.hear(owner, offer, not had_it and holding != Holding.NOTHING)
             if not note:
                 return ""
+            if note.reply.number and (note.reply.denial or holding == Holding.WHOLE):
+                asked = self._requests.settle(owner, note.reply.number, note.reply.denial)
+                if asked and asked.cause:
+                    log.warning("the request for %r (%s) is refused: %s", asked.name, asked.wish, asked.cause)
             if holding == Holding.WHOLE:
                 accounts.audit_some(owner)
             if not (receipt := accounts.receipt(owner, note)):
                 return None
             baseline = note.baseline and accounts.baseline(owner, offer.origin, note.baseline)
-        if note.held:
-            room = (offer.packet_size - _RECEIPT_BYTES) // NAME_BYTES
-            receipt = receipt._replace(held=Held(tuple(each.name for each in self._references(offer).held()[:room])))
-        return receipt._replace(baseline=baseline, had_it=had_it and holding == Holding.WHOLE).to_text()
+            request = self._requests.next_after(owner, note.reply.heard)
+        held = note.held and Held(tuple(each.name for each in self._references(offer).held()))
+        now = round(time.time()) if note.health and note.health.budget else 0
+        receipt = receipt._replace(baseline=baseline, had_it=had_it and holding == Holding.WHOLE)
+        return _fitted(receipt._replace(held=held, request=request, time=now), offer.packet_size - _STATUS_BYTES)
+
+
+def _fitted(receipt: Receipt, room: int) -> str:
+    """The oldest references go first, and then the request, which a later call will bring."""
+    while len(text_bytes(text := receipt.to_text())) > room and (
+        receipt.request or (receipt.held and receipt.held.names)
+    ):
+        if receipt.held and receipt.held.names:
+            receipt = receipt._replace(held=Held(receipt.held.names[:-1]))
+        else:
+            receipt = receipt._replace(request=None)
+    return text
 
 
 def _label(offer: Offer) -> Label:

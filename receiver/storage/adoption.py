@@ -36,7 +36,7 @@ def adopt_nearby(index: PictureIndex, label: Label) -> None:
     for alias in label.aliases:
         index.rename(label.owner, alias, label.picture)
     ids = label.picture, *label.aliases
-    for plain in {places.plain_path(index.folder, label.name, kind) for kind in places.KINDS}:
+    for plain in places.plain_paths(index.folder, label.name):
         for start in places.starting_points(plain, ids):
             for path in places.numbered(start):
                 if not os.path.lexists(path) or index.at(path):

@@ -1,12 +1,13 @@
-"""The text chunk by which a saved PNG says what it is, so that a lost index can be made again from the files."""
+"""The text by which a saved picture says what it is, so that a lost index can be made again from the files."""
 
 import hashlib
-import os
+import io
 import zlib
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
+
+from PIL import Image
 
 from ...common.errors import StillwireError
 from ...common.pictures import image_in
@@ -14,9 +15,9 @@ from ...common.pictures.picture import Descriptor, Picture
 from ...common.schemes.layered import sequential
 from ...common.spec import Spec
 from .grade import EXACT, LOSSY, UNKNOWN, Grade
+from .mark_places import PNG_HEAD_BYTES, PNG_SIGNATURE, head_of, png_chunk, png_chunks, with_text, without_text
 
-_SIGNATURE, _HEAD_BYTES = b"\x89PNG\r\n\x1a\n", 33
-_KEYWORD, _EXIF_PREFIX = b"Stillwire\0", b"Exif\0\0"
+_EXIF_PREFIX = b"Exif\0\0"
 _OWN_CHUNKS = {b"IHDR", b"iCCP", b"gAMA", b"cHRM", b"tRNS", b"eXIf", b"tEXt", b"IDAT", b"IEND"}
 _OWN_COMPRESSION = b"\x78\x5e"  # zlib's header at the quick level that we write, and editors do not
 _MOST_PNG_PER_EXACT_BYTE, _EXACT_TOLERANCE = 8, 1.05
@@ -36,7 +37,8 @@ class Mark(NamedTuple):
         grade = self.grade
         first = 3, self.picture, int(grade.complete), grade.coded_bytes, int(grade.restored)
         words = *first, grade.form, self.coding or "-", self.owner, self.traits, self.seal
-        return _KEYWORD + " ".join(map(str, words)).encode("ascii") + b" references" * bool(self.traits & PREDICTED)
+        more = f"pixels={grade.pixels}", f"metadata={grade.metadata:d}", *["references"] * bool(self.traits & PREDICTED)
+        return " ".join(map(str, (*words, *more))).encode("ascii")
 
 
 def read_mark(path: Path) -> Mark | None:
@@ -45,7 +47,7 @@ def read_mark(path: Path) -> Mark | None:
         if path.is_symlink() or not path.is_file():
             return None
         with open(path, "rb") as file:
-            head = _head_chunks(file)
+            head = head_of(file)
         pixels = int.from_bytes(head.get(b"IHDR", b"")[:4]) * int.from_bytes(head.get(b"IHDR", b"")[4:8])
         version, picture, complete, coded_bytes, restored, *more = head.get(b"tEXt", b"").decode("ascii").split()
         form = UNKNOWN if int(complete) else LOSSY
@@ -55,33 +57,21 @@ def read_mark(path: Path) -> Mark | None:
                 return Mark(picture, grade)
             case "2", [edition, coding]:
                 return Mark(picture, grade, coding, edition=edition if "@" in edition else "")
-            case "3", [form, coding, owner, traits, seal, *_]:
+            case "3", [form, coding, owner, traits, seal, *words]:
+                told = {key: int(value) for key, _, value in (word.partition("=") for word in words) if value}
+                grade = grade._replace(
+                    pixels=told.get("pixels", pixels), metadata=bool(told.get("metadata", grade.metadata))
+                )
                 return Mark(picture, grade._replace(form=form), coding.strip("-"), owner, int(traits), seal)
     return None
 
 
-def _head_chunks(file: BinaryIO) -> dict[bytes, bytes]:
-    found: dict[bytes, bytes] = {}
-    if file.read(len(_SIGNATURE)) == _SIGNATURE:
-        while len(lead := file.read(8)) == 8 and lead[4:] != b"IDAT":
-            start = file.read(min(length := int.from_bytes(lead[:4]), 512))
-            file.seek(length - len(start) + 4, os.SEEK_CUR)
-            if lead[4:] != b"tEXt" or start.startswith(_KEYWORD):
-                found[lead[4:]] = start.removeprefix(_KEYWORD)
-    return found
-
-
-def marked(png: bytes, mark: Mark) -> bytes:
-    return png[:_HEAD_BYTES] + _chunk(b"tEXt", mark.to_bytes()) + png[_HEAD_BYTES:]
+def marked(data: bytes, mark: Mark) -> bytes:
+    return with_text(data, mark.to_bytes())
 
 
 def unmarked(data: bytes) -> bytes:
-    for kind, body, start, end in _chunks(data):
-        if kind == b"IDAT":
-            break
-        if kind == b"tEXt" and body[: len(_KEYWORD)] == _KEYWORD:
-            return data[:start] + data[end:]
-    return data
+    return without_text(data)
 
 
 def seal_of(data: bytes) -> str:
@@ -95,17 +85,22 @@ def is_sealed(path: Path, mark: Mark) -> bool:
     return False
 
 
-def exif_of(png: bytes) -> bytes:
-    return next((bytes(body) for kind, body, _, _ in _chunks(png) if kind == b"eXIf"), b"")
+def exif_of(data: bytes) -> bytes:
+    with suppress(OSError, ValueError, SyntaxError):
+        return bytes(Image.open(io.BytesIO(data)).info.get("exif", b""))
+    return b""
 
 
 def with_exif(png: bytes, exif: bytes) -> bytes:
-    return png[:_HEAD_BYTES] + _chunk(b"eXIf", exif.removeprefix(_EXIF_PREFIX)) + png[_HEAD_BYTES:]
+    """In place of any that it has."""
+    for kind, _, start, end in png_chunks(png):
+        png = png[:start] + png[end:] if kind == b"eXIf" else png
+    return png[:PNG_HEAD_BYTES] + png_chunk(b"eXIf", exif.removeprefix(_EXIF_PREFIX)) + png[PNG_HEAD_BYTES:]
 
 
 def opens(data: bytes) -> bool:
-    if data.startswith(_SIGNATURE):  # readers skip the checksums of the pixels
-        for kind, _, start, end in _chunks(data):
+    if data.startswith(PNG_SIGNATURE):  # readers skip the checksums of the pixels
+        for kind, _, start, end in png_chunks(data):
             if zlib.crc32(memoryview(data)[start + 4 : end - 4]).to_bytes(4) != data[end - 4 : end]:
                 return False
             if kind == b"IEND":
@@ -120,7 +115,7 @@ def opens(data: bytes) -> bool:
 
 def looks_unedited(png: bytes) -> bool:
     """For a file with no seal."""
-    chunks = list(_chunks(png))
+    chunks = list(png_chunks(png))
     first = next((body[:2] for kind, body, _, _ in chunks if kind == b"IDAT"), None)
     kinds = [kind for kind, *_ in chunks]
     return first == _OWN_COMPRESSION and set(kinds) <= _OWN_CHUNKS and kinds.count(b"tEXt") == 1 and opens(png)
@@ -135,15 +130,3 @@ def form_of(path: Path, grade: Grade) -> str:
         _, body = sequential(Picture(image, Descriptor(*image.size, image.mode)), None)
         return EXACT if 1 / _EXACT_TOLERANCE < len(body) / max(1, grade.coded_bytes) < _EXACT_TOLERANCE else LOSSY
     return LOSSY
-
-
-def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, int, int]]:
-    """Kind, content, and where each starts and ends."""
-    at = len(_SIGNATURE) if data.startswith(_SIGNATURE) else len(data)
-    while (end := at + 12 + int.from_bytes(data[at : at + 4])) <= len(data):
-        yield data[at + 4 : at + 8], memoryview(data)[at + 8 : end - 4], at, end
-        at = end
-
-
-def _chunk(kind: bytes, body: bytes) -> bytes:
-    return len(body).to_bytes(4) + kind + body + zlib.crc32(kind + body).to_bytes(4)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from ...common.binary import text_bytes
 from ...common.pictures import image_out
+from ...common.pictures.capture_time import Taken, set_date
 from ...common.pictures.picture import Change, Rendered
 from ...common.system.database import Database, state_folder
 from ...common.system.files import atomic, sync_folder, write_errors, write_new
@@ -30,19 +31,23 @@ log = logging.getLogger("stillwire.receiver")
 OWN_FOLDER = ".stillwire"
 
 
+def index_path(inbox: Path) -> Path:
+    return inbox / OWN_FOLDER / "index.db"
+
+
 class Kept(NamedTuple):
     path: Path | None  # None if the copy that made this one needless has been moved away
     improved: bool  # this copy added to what was there
-    notes: list[str]  # what PNG dropped
+    notes: list[str]  # what its format dropped
 
 
 class OutputFolder:
     """An inbox's index lies in the folder, and remembers what is moved out. Any other only saves work."""
 
-    def __init__(self, folder: Path, is_inbox: bool = False) -> None:
-        self.path, self._is_inbox = folder, is_inbox
+    def __init__(self, folder: Path, is_inbox: bool = False, saved_format: str = "png") -> None:
+        self.path, self._is_inbox, self._format = folder, is_inbox, saved_format
         if is_inbox:
-            database = Database(folder / OWN_FOLDER / "index.db", SCHEMA, INDEX_VERSION)
+            database = Database(index_path(folder), SCHEMA, INDEX_VERSION)
         else:
             path = state_folder() / f"folder-{digest(os.path.realpath(folder))}.db"
             database = Database(
@@ -78,8 +83,13 @@ class OutputFolder:
     def keep(
         self, label: Label, rendered: Rendered, grade: Grade, coding: str = "", modified: int | None = None
     ) -> Kept:
-        """`modified` dates an original."""
-        changes, exif = rendered.descriptor.changes, rendered.descriptor.exif
+        """`modified` is its source's date. It serves for an original, and where the stream tells of none."""
+        if modified and not rendered.descriptor.taken:
+            rendered = replace(rendered, descriptor=replace(rendered.descriptor, taken=Taken.at(modified)))
+        descriptor, suffix = rendered.descriptor, image_out.suffix_for(rendered, self._format)
+        changes, exif = descriptor.changes, descriptor.exif and image_out.exif_for(descriptor)
+        if not (rendered.original and modified):
+            modified = descriptor.taken and descriptor.taken.seconds
         traits = Trait.MINOR * bool(changes & (Change.RAW | Change.REGION | Change.CUT))
         traits |= Trait.CUT * bool(changes & Change.CUT)
         traits |= Trait.STAND_IN * (rendered.descriptor.has_original and not rendered.original)
@@ -89,12 +99,21 @@ class OutputFolder:
             return kept
         data, notes = rendered.original, list[str]()
         if data is None:
-            data, notes = image_out.file_bytes(rendered, places.plain_path(self.path, label.name, places.PICTURE))
+            if not exif and (carried := self._metadata_to_carry(label, grade)):
+                rendered, copy.grade = (
+                    replace(rendered, descriptor=replace(descriptor, exif=carried)),
+                    grade._replace(metadata=True),
+                )
+            data, notes = image_out.file_bytes(
+                rendered, places.plain_path(self.path, label.name, places.PICTURE, suffix), True
+            )
         with self.index.database.transaction():
             if not self._is_inbox and label.owner:  # some senders do not say which file a picture is of
                 for twin in self.index.select("seal = ? AND owner = ?", marks.seal_of(data), text_bytes(label.owner)):
                     self.index.rename(label.owner, twin.picture, label.picture)
-            return self._needless(label, copy, exif) or Kept(self._store(label, copy, data, modified), True, notes)
+            return self._needless(label, copy, exif) or Kept(
+                self._store(label, copy, data, modified, suffix), True, notes
+            )
 
     def take_over(self, label: Label, source: Copy, move: bool) -> None:
         """The picture is here already, under another owner's name."""
@@ -102,7 +121,7 @@ class OutputFolder:
         with self.index.database.transaction(), write_errors(source.path):
             data, status = source.path.read_bytes(), source.path.stat()
             data = data if source.grade.form == ORIGINAL else marks.unmarked(data)
-            self._store(label, replace(source, owner=label.owner, id=0), data, int(status.st_mtime))
+            self._store(label, replace(source, owner=label.owner, id=0), data, int(status.st_mtime), source.path.suffix)
             if move:
                 self._remove(source)
 
@@ -173,22 +192,29 @@ class OutputFolder:
             best = min(better, key=lambda copy: copy.state)
             if not exif or any(copy.grade.metadata for copy in held):
                 return Kept(best.path, False, [])
-            if best.state != State.SOUND or not best.path:
+            if best.state != State.SOUND or not best.path or best.path.suffix != ".png":
                 return None if new.grade.complete else Kept(best.path, False, [])
             best.grade = best.grade._replace(metadata=True)
-            self._write(best, marks.with_exif(_content(best), exif), best.path, replacing=True)
+            self._write(best, marks.with_exif(_content(best), exif), best.path, True, int(best.path.stat().st_mtime))
             return Kept(best.path, True, [])
 
-    def _store(self, label: Label, new: Copy, data: bytes, modified: int | None) -> Path:
-        copies, kind, plain = self.index.copies(label.owner, label.picture), _kind(new), self._plain_path(label, new)
+    def _metadata_to_carry(self, label: Label, grade: Grade) -> bytes:
+        """From a copy that one of this grade will replace."""
+        sound = (copy for copy in self.index.copies(label.owner, label.picture) if copy.state == State.SOUND)
+        sources = (copy for copy in sound if copy.grade.metadata and grade.covers(copy.grade))
+        return next((marks.exif_of(_content(copy)) for copy in sources), b"")
+
+    def _store(self, label: Label, new: Copy, data: bytes, modified: int | None, suffix: str) -> Path:
+        copies, kind = self.index.copies(label.owner, label.picture), _kind(new)
+        plain = places.plain_path(self.path, label.name, kind, suffix)
         outdone = [copy for copy in copies if copy.state == State.SOUND and new.grade.covers(copy.grade)]
-        if not new.grade.metadata and (source := next((copy for copy in outdone if copy.grade.metadata), None)):
-            data, new.grade = marks.with_exif(data, marks.exif_of(_content(source))), new.grade._replace(metadata=True)
+        outdone = [copy for copy in outdone if new.grade.metadata >= copy.grade.metadata]
         damaged = [
             copy for copy in copies if copy.state == State.DAMAGED and (_kind(copy) == kind or new.grade.complete)
         ]
         outdone += [copy for copy in damaged if _kind(copy) == kind and _is_wreck_of(copy, data)]
-        if successor_of := next((copy for copy in outdone if _kind(copy) == kind or copy.path == plain), None):
+        alike = (copy for copy in outdone if copy.path and copy.path.suffix == plain.suffix)
+        if successor_of := next((copy for copy in alike if _kind(copy) == kind or copy.path == plain), None):
             assert successor_of.path
             outdone.remove(successor_of)
             self._write(new, data, successor_of.path, True, modified)
@@ -208,21 +234,19 @@ class OutputFolder:
         assert new.path
         return new.path
 
-    def _write(self, copy: Copy, data: bytes, path: Path, replacing: bool, modified: int | None = None) -> None:
+    def _write(self, copy: Copy, data: bytes, path: Path, replacing: bool, modified: int | None) -> None:
         copy.seal, copy.state = marks.seal_of(data), State.SOUND
         if copy.grade.form != ORIGINAL:
             mark = marks.Mark(
                 copy.picture, copy.grade, copy.coding, owner_hash(copy.owner), int(copy.traits), copy.seal
             )
-            data, modified = marks.marked(data, mark), None
+            data = marks.marked(data, mark)
         if replacing:
             with atomic(path) as file:
                 file.write(data)
         else:
             path = write_new(path, data)
-        with suppress(OSError, OverflowError):
-            if modified is not None:
-                os.utime(path, (modified, modified))
+        set_date(path, modified)
         self._settle(copy, path)
 
     def _settle(self, copy: Copy, path: Path) -> None:
@@ -261,7 +285,7 @@ class OutputFolder:
         self._settle(copy, path)
 
     def _plain_path(self, label: Label, copy: Copy) -> Path:
-        return places.plain_path(self.path, label.name, _kind(copy))
+        return places.plain_path(self.path, label.name, _kind(copy), copy.path.suffix if copy.path else ".png")
 
 
 def _kind(copy: Copy) -> str:

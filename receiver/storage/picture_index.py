@@ -8,6 +8,7 @@ import enum
 import hashlib
 import os
 import stat
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from ...common.system.stamps import stamp_of
 from . import marks
 from .grade import ORIGINAL, Grade
 
-INDEX_VERSION = 1
+INDEX_VERSION = 2
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS copies (
     id INTEGER PRIMARY KEY, owner BLOB, picture TEXT, path BLOB UNIQUE,
@@ -33,6 +34,15 @@ CREATE TABLE IF NOT EXISTS sightings (
     owner BLOB, edition TEXT, picture TEXT, PRIMARY KEY (owner, edition)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS accounts (owner BLOB PRIMARY KEY, account BLOB, serial INT, audited INT) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS shots (id INTEGER PRIMARY KEY, owner BLOB, picture TEXT, taken INT, UNIQUE (owner, picture));
+CREATE INDEX IF NOT EXISTS shots_by_time ON shots (taken);
+CREATE INDEX IF NOT EXISTS shots_of_owner ON shots (owner, taken);
+CREATE TABLE IF NOT EXISTS cameras (
+    owner BLOB PRIMARY KEY, heard REAL, last_picture REAL, transfer BLOB, gaps TEXT, health BLOB) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS requests (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, owner BLOB, picture TEXT, name BLOB, spec BLOB, had INT, asked REAL,
+    state TEXT, denial INT DEFAULT 0);
+CREATE INDEX IF NOT EXISTS requests_of_owner ON requests (owner, state);
 """
 _COLUMNS = (
     "owner, picture, path, pixels, coded_bytes, complete, form, metadata, restored, coding, traits, seal, stamp, state"
@@ -98,6 +108,14 @@ class PictureIndex:
                 f"REPLACE INTO copies (id, {_COLUMNS}) VALUES (?{', ?' * len(values)})", copy.id or None, *values
             )
             copy.id = copy.id or self.database.read("SELECT last_insert_rowid()")[0][0]
+            self.date(copy)
+
+    def date(self, copy: Copy) -> None:
+        """A picture was taken when its first file says."""
+        with suppress(OSError):
+            if copy.path:
+                values = text_bytes(copy.owner), copy.picture, max(0, int(copy.path.stat().st_mtime))
+                self.database.write("INSERT OR IGNORE INTO shots (owner, picture, taken) VALUES (?, ?, ?)", *values)
 
     def forget(self, copy: Copy) -> None:
         self.database.write("DELETE FROM copies WHERE id = ?", copy.id)
@@ -149,7 +167,7 @@ class PictureIndex:
         """Two ids have turned out to be one picture's."""
         if earlier != picture and self.select("picture = ? AND owner = ?", earlier, text_bytes(owner)):
             with self.database.transaction():
-                for table in ("copies", "fulfilled", "sightings"):
+                for table in ("copies", "fulfilled", "sightings", "shots"):
                     statement = f"UPDATE OR REPLACE {table} SET picture = ? WHERE picture = ? AND owner = ?"
                     self.database.write(statement, picture, earlier, text_bytes(owner))
 

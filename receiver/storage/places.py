@@ -7,21 +7,28 @@ from pathlib import Path
 
 from ...common.errors import StillwireError
 from ...common.pictures.file_names import relative_path
+from ...common.pictures.image_out import SAVED_FORMATS
 from ...common.system.files import allowed_in, sync_folder, write_errors
 from .grade import ORIGINAL
 from .picture_index import Trait
 
 PICTURE, STAND_IN = "picture", "stand-in"
-KINDS = (PICTURE, STAND_IN, ORIGINAL)
 
 
 def kind_of(form: str, traits: int) -> str:
     return ORIGINAL if form == ORIGINAL else STAND_IN if traits & Trait.STAND_IN else PICTURE
 
 
-def plain_path(folder: Path, name: str, kind: str) -> Path:
+def plain_paths(folder: Path, name: str) -> set[Path]:
+    """For every kind and format."""
+    picture = plain_path(folder, name, PICTURE)
+    others = (plain_path(folder, name, kind) for kind in (STAND_IN, ORIGINAL))
+    return {*(picture.with_suffix(suffix) for suffix, _ in SAVED_FORMATS.values()), *others}
+
+
+def plain_path(folder: Path, name: str, kind: str, suffix: str = ".png") -> Path:
     """The path that it has where no other file wants that."""
-    relative = relative_path(f"{name}.preview.png" if kind == STAND_IN else name, None if kind == ORIGINAL else ".png")
+    relative = relative_path(f"{name}.preview.png" if kind == STAND_IN else name, None if kind == ORIGINAL else suffix)
     *folders, last = relative.parts
     path = folder
     for part in folders:

@@ -18,7 +18,7 @@ class Assembly:
     def __init__(self, stored: PartialStream | None = None, earlier_sizes: tuple[int, ...] = ()) -> None:
         self.earlier_sizes = earlier_sizes
         self.bytes_received = self.bytes_reused = self.changes = 0
-        self.preview_only = False
+        self.preview_only, self.most_preview_bytes = False, 0
         self._held, self._confirmed = stored, False
 
     @property
@@ -42,7 +42,7 @@ class Assembly:
     def satisfied(self) -> bool:
         """Whether all that is wanted has come."""
         if self.preview_only and (stream := self.stream):
-            return spans.covers(stream.known, 0, preview_end(stream.length))
+            return spans.covers(stream.known, 0, preview_end(stream.length, self.most_preview_bytes))
         return self.complete
 
     @property

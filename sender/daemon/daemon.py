@@ -16,7 +16,8 @@ from ...common.links.udp import UdpLink
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
 from ...common.system.runtime import from_any_thread
-from ...common.wire.keys import derive, seal_overhead
+from ...common.wire.camera_key import derive
+from ...common.wire.keys import seal_overhead
 from ...common.wire.messages import ENVELOPE_BYTES
 from ..congestion.choice import pacing_for
 from ..settings import Settings

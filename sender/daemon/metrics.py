@@ -1,7 +1,7 @@
 """Prometheus metrics and the health check."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from http import HTTPStatus
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ...common.links.address import Endpoint
-from ...common.links.http import NOT_FOUND, Response, serve_http
+from ...common.links.http import NOT_FOUND, HttpServer, Request, Response, serve_http
 from .daemon import Daemon
 
 _COUNTERS = {
@@ -30,6 +30,7 @@ _COUNTERS = {
 class _DaemonCollector(Collector):
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
+        self.others: Iterable[Metric] = ()
 
     def collect(self) -> Iterator[Metric]:
         daemon = self._daemon
@@ -44,17 +45,20 @@ class _DaemonCollector(Collector):
             ("cache_bytes", "Bytes in the cache", daemon.resolver.cache.size),
         ):
             yield GaugeMetricFamily(f"stillwire_{name}", text, value)
+        yield from self.others
 
 
-async def serve_metrics(daemon: Daemon, endpoint: Endpoint) -> asyncio.Server:
+async def serve_metrics(daemon: Daemon, endpoint: Endpoint, others: Callable[[], list[Metric]] = list) -> HttpServer:
+    """`others` may block."""
     registry = CollectorRegistry()
-    registry.register(_DaemonCollector(daemon))
+    registry.register(collector := _DaemonCollector(daemon))
     ProcessCollector(registry=registry)
 
-    async def respond(path: str) -> Response:
-        if path == "/metrics":
+    async def respond(request: Request) -> Response:
+        if request.path == "/metrics":
+            collector.others = await asyncio.to_thread(others)
             return Response(generate_latest(registry), CONTENT_TYPE_LATEST)
-        if path != "/health":
+        if request.path != "/health":
             return NOT_FOUND
         if daemon.core.admission.draining:
             return Response(b"draining\n", status=HTTPStatus.SERVICE_UNAVAILABLE)

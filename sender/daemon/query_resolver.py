@@ -197,7 +197,7 @@ class QueryResolver:
         if order.held:
             order = replace(order, basis=Basis(await asyncio.to_thread(self._references.use, order.held.names)))
         if isinstance(subject, Frame):
-            payload, reference = await self._pool.run(slow, code_frame, subject.image, order)
+            payload, reference = await self._pool.run(slow, code_frame, subject.image, subject.published, order)
         else:
             assert self._picture_folder
             payload, reference = await self._pool.run(slow, code_file, self._picture_folder.root, subject, order)

@@ -46,6 +46,8 @@ def _code_file(
                 picture = with_origin(picture, opened, spec.region)
     else:
         picture = image_in.load(file.image, spec, policy, name)
+    if spec.scheme == "layered" and not spec.compact:
+        picture = picture.dated(file.version.modified_ns / 1e9 if isinstance(file, WaitingFile) else file.published)
     return code(picture, spec, overhead), picture.notes
 
 

@@ -6,12 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ...common.errors import StillwireError, one_picture
-from ...common.references.store import ReferenceStore
 from ...common.references.turns import Turns
 from ...common.schemes.predicted import Basis
 from ...common.system.mounts import is_remote
 from ...common.system.reading import WRITER_PAUSE_SECONDS
-from ...common.system.runtime import to_thread_to_the_end
 from ...common.wire.offer import Holding, Purpose
 from ..sources.backlog import Waiting
 from ..sources.cache import Cache
@@ -25,20 +23,22 @@ from .coding import Coded, MayGrow, code
 from .dialogue import Answer, Dialogue, NeedsPlainCoding
 from .ledger import Stage
 from .order import PushOrder
-from .record import Record
+from .record import Record, Source
+from .shared_references import SharedReferences
 from .survey import Survey
 
 _CACHE_BYTES = 64 << 20
 _ANY = Demand(b"")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Item:
     waiting: Waiting
     order: int  # of arrival
     origin: bytes = b""
     completes: bytes = b""
     coded: Coded | None = None  # without its stream, which the cache holds
+    length: int = 0  # of that stream
     is_running: bool = False
     is_presumed: bool = False  # to be delivered, by the record alone
     has_preview: bool = False  # in the inbox
@@ -60,8 +60,9 @@ class Courier:
         record: Record,
         order: PushOrder,
         pool: Pool,
-        references: ReferenceStore,
+        references: SharedReferences,
     ) -> None:
+        self.preview_limit = 0
         self._references, self._turns, self._details = references, Turns(), 0
         self._dialogue, self._survey, self._record, self._order, self._pool = dialogue, survey, record, order, pool
         self._cache, self._by_origin = Cache(_CACHE_BYTES), dict[bytes, Item]()
@@ -88,7 +89,7 @@ class Courier:
     async def _code_and_offer(self, item: Item, preview: bool) -> tuple[Coded, Answer]:
         """Among others, a picture is first coded alone, which shows whose turn it must wait for."""
         is_alone = not preview and self._details == 1 and not item.coded
-        coded = await self._coded(item, await self._basis() if is_alone else None)
+        coded = await self._coded(item, await self._references.basis() if is_alone else None)
         if (origin := self._survey.origin(coded.file_hash)) != item.origin:
             self.release(item)  # on FAT, its stamp may have missed a change
             item.origin, item.completes = origin, b""
@@ -97,28 +98,30 @@ class Courier:
         if preview or not (sketch := coded.sketch):
             return coded, await self._offer(item, coded, preview)
         is_loner = self._turns.take(item)[1] and not is_alone
-        if is_loner and not await asyncio.to_thread(self._references.has_kin, sketch):
+        if is_loner and not await self._references.has_kin(sketch):
             return coded, await self._offer(item, coded)
         async with self._turns.turn(sketch):
-            coded = coded if is_alone else await self._coded_on(item, await self._basis(), coded.file_hash)
+            coded = coded if is_alone else await self._coded_on(item, await self._references.basis(), coded.file_hash)
             if (answer := await self._offer(item, coded)).holding == Holding.NOTHING:  # it lacks a reference
                 coded = await self._coded_on(item, Basis(), coded.file_hash)
                 answer = await self._offer(item, coded)
             return coded, answer
 
-    async def _basis(self) -> Basis:
-        return Basis(tuple(await asyncio.to_thread(self._references.held)) if self._order.uses_references else ())
-
     async def _offer(self, item: Item, coded: Coded, preview: bool = False) -> Answer:
-        """The inbox's answer says which references it holds. Only those are kept."""
-        before = await self._basis() if coded.note.held else Basis()
-        answer = await self._dialogue.offer(item.origin, item.waiting.name, coded, preview, item.completes)
-        if held := answer.held:
-            gone = [each.name for each in before.references if each.name not in held.names]
-            await to_thread_to_the_end(self._references.drop, gone)
-            if coded.reference and coded.reference.name in held.names:
-                await to_thread_to_the_end(self._references.add_newest, coded.reference, item.waiting.name)
-        return answer
+        if isinstance(file := item.waiting, WaitingFile):
+            source = coded.source(file.name, file.version.path, self._order)
+            await asyncio.to_thread(
+                self._record.note_source, item.origin, source, not item.has_preview or not source.sizes
+            )
+        limit = self.preview_limit if preview else None
+        return await self._references.offer(
+            item.origin, item.waiting.name, coded, preview_limit=limit, completes=item.completes
+        )
+
+    def put_away(self, item: Item) -> None:
+        """It may wait for long, so it gives up what it can get again."""
+        self._turns.take(item)
+        item.coded = None
 
     def release(self, item: Item) -> None:
         self._turns.take(item)
@@ -136,6 +139,7 @@ class Courier:
         if content.size and (leader := self._by_origin.setdefault(origin, item)) is not item:
             raise SameContent(leader)
         item.origin, item.completes = origin, content.start and self._survey.origin(content.start)
+        source = Source(file.name, file.version.path, content.hash, self._order.spec.region)
         if (delivery := await asyncio.to_thread(self._record.delivery, origin)) and delivery.complete:
             item.is_presumed = True
             if delivery.name == file.name:
@@ -146,6 +150,7 @@ class Courier:
             answer = await self._dialogue.ask(origin, file.name, Purpose.VOUCH if is_vouched_for else Purpose.ASK)
             self._asks_first = answer.holding == Holding.WHOLE
             if self._asks_first:
+                await asyncio.to_thread(self._record.note_source, origin, source, False)
                 return _outcome(file.name, answer)
         return None
 
@@ -155,6 +160,7 @@ class Courier:
         if item.coded and is_readable and (payload := self._cache.get(_ANY, _cache_key(item.coded))):
             return item.coded._replace(payload=payload)
         coded = await self._run_coder(item, basis)
+        item.length = coded.length
         item.coded = coded._replace(payload=Payload(coded.payload.picture_id), reference=None)
         if not (coded.note.held and coded.note.held.names):
             item.coded = item.coded._replace(note=coded.note._replace(held=None))
@@ -173,9 +179,10 @@ class Courier:
     async def _run_coder(self, item: Item, basis: Basis | None) -> Coded:
         waiting, order = item.waiting, self._order if self._dialogue.reads_weights else self._order.unweighted()
         has_settled = not isinstance(waiting, WaitingFile) or bool(item.coded) or self._has_settled(waiting)
+        limit = self.preview_limit if item.has_preview else None
         try:
             with one_picture(StillBeingWritten, MayGrow):
-                coded = await self._pool.run(False, code, waiting, order, has_settled, basis, item.has_preview)
+                coded = await self._pool.run(False, code, waiting, order, has_settled, basis, (), limit)
         except MayGrow:
             assert isinstance(waiting, WaitingFile)
             self._doubts[waiting.key] = waiting.version, time.monotonic()

@@ -7,17 +7,19 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...common.errors import NoAnswer, StillwireError, TransferError, reason
-from ...common.links.address import Address
+from ...common.links.address import Address, is_numeric
 from ...common.links.dialling import Place, dial, places_after_silence, places_of
 from ...common.links.link import Handlers, Link
 from ...common.links.radio_address import Radio
+from ...common.links.udp import header_bytes
 from ...common.silence import USUAL_PATIENCE, Silence
 from ...common.spec import DEFAULT_PACKET_SIZE, LOOKS
 from ...common.system import datagrams
 from ...common.system.datagrams import Arrival, Peer
+from ...common.wire.camera_key import CameraKey
 from ...common.wire.keys import Role
 from ...common.wire.messages import Code, Message, Notice, Request, Status, echo_of, parse_notice, ping
 from ...common.wire.offer import SESSION_BYTES, Offer
@@ -32,9 +34,11 @@ from ..transfer.refusal import Refusal
 from ..transfer.source import Demand, parse_query
 from ..transfer.tokens import AnyToken
 from .contention import Contention
+from .meter import Meter
 
 _FIRST_RTT, _LEAST_PAUSE, _PAUSE_EXCHANGES, _BACK_OFF, _LONGEST_PAUSE = 0.5, 0.3, 2.5, 1.5, 5.0
 _FIRST_ANSWER_SECONDS, _PATIENCE_PAUSES = 30.0, 6
+_ANSWER_BYTES, _MOST_PRESUMED_LOST, _LOOK_UP_BYTES = 150, 20, 400  # for what cannot be counted here
 _NOTICE_SECONDS = 1.0  # in which an answer may follow an unsigned notice, and disprove it
 
 
@@ -55,18 +59,26 @@ class Offers:
     """With `patient` it outlasts any silence. Otherwise `timeout`, or a default that suits the link, ends it."""
 
     def __init__(
-        self, to: Address, key: bytes | None, rate: float | None, timeout: float | None, patient: bool
+        self,
+        to: Address,
+        key: bytes | None,
+        rate: float | None,
+        timeout: float | None,
+        patient: bool,
+        meter: Meter | None = None,
     ) -> None:
+        self.meter, self.silence = meter or Meter(), Silence()
         self.rate = self.rtt = 0.0  # bytes a second, and seconds, as the inbox has measured them
         self.radio = to if isinstance(to, Radio) else None
         self.on_message: Callable[[str], None] = lambda text: None
         self.on_progress: Callable[[], None] = lambda: None
         self.open_offers: dict[str, Offered] = {}
-        self.to, self._timeout, self._patient = to, timeout, patient
+        self.to, self._timeout, self.is_patient = to, timeout, patient
         settings = Settings(rate=rate)
         self._core = SenderCore(self, settings, AnyToken(), key, self._send, pacing_for(to, settings), Role.CLIENT)
         self._core.on_other, self._core.screen, self._timer = self._on_other, self._screen, CoreTimer(self._core)
         self._contention = self.radio and Contention(self.radio, bool(key))
+        self._has_own_key = isinstance(key, CameraKey)
         self._knows_long_handles = False  # the inbox does
         self._session, self._counts = os.urandom(SESSION_BYTES), itertools.count(1)
         self._link: Link | None = None
@@ -76,7 +88,7 @@ class Offers:
         self._trouble: StillwireError | None = None
         self._notice: Notice | None = None
         self._echo, self._notice_at, self._said = b"", math.inf, ""
-        self._wake, self._silence = asyncio.Event(), Silence()
+        self._wake, self._is_pinging = asyncio.Event(), False
 
     async def push(self, offer: Offer, payload: Payload | None, is_weighted: bool = False) -> Status:
         """Until the inbox says that it has stored it, or refuses. NOT_FOUND if it is too old for this offer."""
@@ -90,14 +102,19 @@ class Offers:
         finally:
             del self.open_offers[offered.offer.handle]
             self._core.end(offered.transfer)
+            if offered.answer.cancelled() or not self.open_offers:
+                self.meter.end_exchange(not offered.answer.cancelled())
+            if not self.open_offers:
+                self._wake.set()
 
     async def run(self) -> None:
         """Offers again whatever goes unanswered. It ends only with an error."""
         try:
-            await self._find_the_inbox()
             while True:
                 self._wake.clear()
-                await self._check_silence(time.monotonic())
+                if self.open_offers or self.radio:  # a radio listens before it speaks
+                    await self._find_the_inbox()
+                    await self._check_silence(time.monotonic())
                 due = self._offer_again(time.monotonic())
                 with suppress(TimeoutError):
                     async with asyncio.timeout(due and max(0.01, due - time.monotonic())):
@@ -110,7 +127,7 @@ class Offers:
     def try_soon(self) -> None:
         """There is a new picture, or a new way out."""
         if self._unanswered_since and time.monotonic() - self._unanswered_since > self._pause:
-            self._silence.try_soon()
+            self.silence.try_soon()
             for offered in self.open_offers.values():
                 offered.active_at = -math.inf
             self._wake.set()
@@ -129,12 +146,16 @@ class Offers:
             if offered.transfer != request.transfer:  # the inbox was restarted
                 self._core.suspend(offered.transfer)
             offered.transfer, offered.received = request.transfer, False
-            return offered.payload
+            return replace(offered.payload, most_preview_bytes=query.spec.size)
         return Refusal(Code.NOT_FOUND, "that is on offer no more")
 
     def _screen(self, message: Message, peer: Peer) -> Message | None:
         """None if it is for another camera, or another run."""
         if self._is_for_us(message):
+            if isinstance(message, Request) and message.query:
+                transfer = self._core.transfers.get(message.transfer)
+                lost = message.serial - 1 - (transfer.latest.serial if transfer else 0)
+                self.meter.charge(_ANSWER_BYTES * min(max(0, lost), _MOST_PRESUMED_LOST))
             return message
         self._on_busy_channel()
         return None
@@ -143,7 +164,7 @@ class Offers:
         """An inbox may be there, and busy with another camera, so this is no silence."""
         if self.radio and self._unanswered_since and not self._timeout:
             self._unanswered_since = time.monotonic()
-            self._silence.end()
+            self.silence.end()
 
     def _is_for_us(self, message: Message) -> bool:
         if not isinstance(message, Request):
@@ -182,25 +203,33 @@ class Offers:
             if now >= self._due(offered, wait, now):
                 offered.active_at, offered.repeats = now, offered.repeats + 1
                 self._unanswered_since = self._unanswered_since or now
-                self._silence.on_try(patience := max(USUAL_PATIENCE, self._patience), now)
+                self.silence.on_try(patience := max(USUAL_PATIENCE, self.patience), now)
                 # If only the answers are lost, an offer would draw three times its bytes in vain.
-                message = ping(self._session + bytes(4)) if self._silence.is_outage(patience, now) else offered.offer
-                self._core.send(message.to_bytes(), Peer(()))
+                self._ask(offered, self.silence.is_outage(patience, now))
                 if self._contention:
                     self._contention.on_offer()
             soonest = min(soonest or math.inf, self._due(offered, wait, now), self._notice_at)
         return soonest
 
+    def _ask(self, offered: Offered, by_ping: bool) -> None:
+        if by_ping:
+            self.meter.end_exchange(is_answered=False)
+        elif offered.repeats > 1 or offered.transfer:
+            self.meter.charge(_ANSWER_BYTES)
+        self._is_pinging = by_ping
+        self._core.send((ping(self._session + bytes(4)) if by_ping else offered.offer).to_bytes(), Peer(()))
+        self._is_pinging = False
+
     def _due(self, offered: Offered, wait: float, now: float) -> float:
-        due = max(offered.active_at + wait, self._silence.next_try_at, offered.made_at)
+        due = max(offered.active_at + wait, self.silence.next_try_at, offered.made_at)
         return self._contention.clear_at(due, bool(offered.transfer), now) if self._contention else due
 
     @property
-    def _patience(self) -> float:
+    def patience(self) -> float:
         return _PATIENCE_PAUSES * (self._contention.seconds_a_try if self._contention else self._pause)
 
     async def _check_silence(self, now: float) -> None:
-        patience = self._timeout or max(_FIRST_ANSWER_SECONDS, round(self._patience))
+        patience = self._timeout or max(_FIRST_ANSWER_SECONDS, round(self.patience))
         trouble, self._trouble = self._trouble, None
         if self._notice and now >= self._notice_at:
             trouble, self._notice_at = notice_error(self._notice, self.to), math.inf
@@ -214,40 +243,56 @@ class Offers:
             await self._look_elsewhere()
 
     def _sit_out(self, trouble: StillwireError) -> None:
-        if not self._patient:
+        if not self.is_patient:
             raise trouble
         if not self._said or (isinstance(trouble, Unheeded) and str(trouble) != self._said):
             self.on_message(f"{trouble}; still trying")
             self._said = str(trouble)
 
     async def _find_the_inbox(self) -> None:
+        if self._places:
+            return
         while not self._places:
             try:
+                if not self._may_look_up():
+                    await asyncio.sleep(_LONGEST_PAUSE)
+                    continue
                 await self._connect(await places_of(self.to))
             except TransferError as error:
                 self._sit_out(NoAnswer(str(error)))
-                self._silence.on_try(USUAL_PATIENCE, now := time.monotonic())
-                await asyncio.sleep(max(_LONGEST_PAUSE, self._silence.next_try_at - now))
-        self._silence.end()
+                self.silence.on_try(USUAL_PATIENCE, now := time.monotonic())
+                await asyncio.sleep(max(_LONGEST_PAUSE, self.silence.next_try_at - now))
+        self.silence.end()
 
     async def _look_elsewhere(self) -> None:
-        places = await places_after_silence(self.to, self._places, self._silence)
+        if self.silence.is_look_up_due(time.monotonic()) and not self._may_look_up():
+            return
+        places = await places_after_silence(self.to, self._places, self.silence)
         if places[0] != self._places[0]:
             await self._connect(places)
         self._places = places
+
+    def _may_look_up(self) -> bool:
+        """Its name, which may cross the same link."""
+        return isinstance(self.to, Radio) or is_numeric(self.to.host) or self.meter.allows(_LOOK_UP_BYTES, 0)
 
     async def _connect(self, places: list[Place]) -> None:
         if self._link:
             await self._link.aclose()
         handlers = Handlers(
-            self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon, self._patient
+            self._on_arrival, self._timer.poll, self._on_error, self.on_message, self.try_soon, self.is_patient
         )
         self._places, self._link = places, await dial(self.to, places[0], handlers)
 
     def _send(self, datagram: bytes, peer: Peer) -> None:
         self._echo = echo_of(datagram)
-        if self._link:
+        size = len(datagram) + self._header_bytes
+        if self._link and (self.meter.allows(size, 1) if self._is_pinging else self.meter.allows(size)):
             self._link.send(datagram)
+
+    @property
+    def _header_bytes(self) -> int:
+        return self.radio.framing.overhead if self.radio else header_bytes(self._places[0].address)
 
     def _on_error(self, error: OSError) -> None:
         if not self._heard_at and error.errno in datagrams.UNREACHABLE:
@@ -255,6 +300,7 @@ class Offers:
             self._wake.set()
 
     def _on_arrival(self, arrival: Arrival) -> None:
+        self.meter.charge(0 if self.radio else len(arrival.datagram) + self._header_bytes)
         if notice := parse_notice(arrival.datagram):
             return self._on_notice(notice)
         junk, now = self._core.counts["junk_datagrams"], time.monotonic()
@@ -264,10 +310,13 @@ class Offers:
             return self._contention.on_other_station(now)
         self._core.receive(arrival.datagram, Peer(self._places[0].address), now)
         if self._core.counts["junk_datagrams"] == junk:
+            self.meter.charge(len(arrival.datagram) + self._header_bytes if self.radio else 0)  # others' are not ours
             self._on_heard(now)
             if self._contention:
                 self._contention.on_answer(speaker, now)
         elif self._contention:
+            if self._has_own_key:  # so it cannot open what the inbox says to others
+                self._on_busy_channel()
             self._contention.on_other_station(now)
 
     def _on_notice(self, notice: Notice) -> None:
@@ -283,7 +332,7 @@ class Offers:
             self.on_message(f"{self.to} answers")
         if self._unanswered_since and now - self._unanswered_since > self._pause:
             self._wake.set()
-        self._silence.end()
+        self.silence.end()
         self._heard_at, self._unanswered_since, self._notice, self._said = now, None, None, ""
         self._notice_at = math.inf
         for offered in self.open_offers.values():
@@ -302,7 +351,7 @@ class Offers:
             if message.transfer == self._session + bytes(4):  # a ping is answered
                 offered.active_at, offered.repeats = -math.inf, 0
             if isinstance(message, Status) and message.transfer == offered.offer.transfer:
-                if message.code == Code.NO_INBOX and self.radio and self._patient:  # another station may have one
+                if message.code == Code.NO_INBOX and self.radio and self.is_patient:  # another station may have one
                     self._sit_out(refusal_error(message))
                     return False
                 offered.active_at, offered.received = now, True

@@ -24,6 +24,7 @@ class PushOrder:
     rate: float | None = None
     timeout: float | None = None
     reference: bool = True
+    allow_originals: bool = False  # on request
 
     def __post_init__(self) -> None:
         parse_camera_name(self.camera)

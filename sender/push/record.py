@@ -12,10 +12,11 @@ from ...common.system.database import Database
 from ...common.wire.offer import Receipt
 from .order import PushOrder
 
-RECORD_VERSION = 1
+RECORD_VERSION = 2
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp BLOB, size INT, hash BLOB, start BLOB) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS files_by_stamp ON files (stamp);
+CREATE INDEX IF NOT EXISTS files_by_hash ON files (hash);
 CREATE TABLE IF NOT EXISTS inboxes (
     id INTEGER PRIMARY KEY, camera BLOB, account BLOB, serial INT, address TEXT, used INT, UNIQUE (camera, account));
 CREATE TABLE IF NOT EXISTS deliveries (
@@ -23,6 +24,9 @@ CREATE TABLE IF NOT EXISTS deliveries (
 CREATE TABLE IF NOT EXISTS watches (
     camera BLOB, sources BLOB, baseline BLOB, is_confirmed INT, PRIMARY KEY (camera, sources)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS skipped (camera BLOB, stamp BLOB, sources BLOB, PRIMARY KEY (camera, stamp)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS offered (
+    camera BLOB, origin BLOB, name BLOB, path BLOB, hash BLOB, region TEXT, sizes TEXT, PRIMARY KEY (camera, origin)
+) WITHOUT ROWID;
 """
 
 
@@ -37,6 +41,16 @@ class Delivery(NamedTuple):
     name: str
 
 
+class Source(NamedTuple):
+    """Of a picture that was offered."""
+
+    name: str
+    path: str
+    hash: bytes
+    region: str = ""
+    sizes: tuple[int, ...] = ()  # of its self-contained stream, if that was the last one sent
+
+
 class Heard(NamedTuple):
     has_less: bool  # the inbox may lack something that was taken for delivered
     has_more_to_say: bool
@@ -48,14 +62,17 @@ class Record:
     def __init__(self, path: Path | None, order: PushOrder, address: str, on_trouble: Callable[[str], None]) -> None:
         self.database = Database(path, _SCHEMA, RECORD_VERSION, on_trouble)
         self.camera, self._order, self._address = text_bytes(order.camera), order, ascii(address)
-        self.account, self.serial = b"", 0
+        self.account, self.serial, self.is_of_this_address = b"", 0, False
         self._heard: set[bytes] = set()
         self._begun: set[bytes] = set()  # in this run, so that there is no earlier loss to hear of
 
     def presume(self) -> None:
-        query = "SELECT account, serial FROM inboxes WHERE camera = ? ORDER BY address = ? DESC, used DESC LIMIT 1"
+        query = (
+            "SELECT account, serial, address FROM inboxes WHERE camera = ? ORDER BY address = ? DESC, used DESC LIMIT 1"
+        )
         if rows := self.database.read(query, self.camera, self._address):
-            self.account, self.serial = rows[0]
+            self.account, self.serial, address = rows[0]
+            self.is_of_this_address = address == self._address
 
     def content(self, stamp: bytes) -> Content | None:
         rows = self.database.read("SELECT size, hash, start FROM files WHERE stamp = ? LIMIT 1", stamp)
@@ -81,6 +98,27 @@ class Record:
         statement = f"REPLACE INTO deliveries SELECT id, ?, ?, ?, ? FROM inboxes WHERE id = {_INBOX}"
         values = origin, self._order.coding, delivery.complete, text_bytes(delivery.name)
         self.database.write(statement, *values, self.camera, account)
+
+    def source(self, origin: bytes) -> Source | None:
+        query = "SELECT name, path, hash, region, sizes FROM offered WHERE camera = ? AND origin = ?"
+        for name, path, file_hash, region, sizes in self.database.read(query, self.camera, origin):
+            return Source(bytes_text(name), bytes_text(path), file_hash, region, tuple(map(int, sizes.split())))
+        return None
+
+    def note_source(self, origin: bytes, source: Source, replacing: bool = True) -> None:
+        values = *map(text_bytes, source[:2]), source.hash, source.region, " ".join(map(str, source.sizes))
+        statement = f"INSERT OR {'REPLACE' if replacing else 'IGNORE'} INTO offered VALUES (?, ?, ?, ?, ?, ?, ?)"
+        self.database.write(statement, self.camera, origin, *values)
+
+    def forget(self, path: str, origin: bytes) -> None:
+        """A file that was deleted. Its picture stays known while another file holds it."""
+        with self.database.transaction():
+            content = self.last_content(path)
+            self.database.write("DELETE FROM files WHERE path = ?", text_bytes(path))
+            if content and not self.database.read("SELECT 1 FROM files WHERE hash = ? LIMIT 1", content.hash):
+                self.database.write("DELETE FROM offered WHERE camera = ? AND origin = ?", self.camera, origin)
+                statement = f"DELETE FROM deliveries WHERE inbox = {_INBOX} AND origin = ?"
+                self.database.write(statement, self.camera, self.account, origin)
 
     def hear(self, receipt: Receipt | None, quoted: bytes, trusts_address: bool) -> Heard:
         """An inbox of release 1.1 gives no receipt. Only its address can name it, and nothing tells of its losses."""

@@ -16,6 +16,7 @@ from ..sources.outcomes import Fate, Outcome, check_is_file, left_out
 from .ledger import Ledger, Stage
 from .order import PushOrder
 from .record import Content, Record
+from .selection import Selection
 from .skipping import Skipping
 
 _BLOCK_BYTES = 1 << 20
@@ -28,7 +29,8 @@ class Surveyed(NamedTuple):
 
 
 class Survey:
-    def __init__(self, record: Record, order: PushOrder, skipping: Skipping) -> None:
+    def __init__(self, record: Record, order: PushOrder, skipping: Skipping, selection: Selection) -> None:
+        self._selection = selection
         self.ledger, self.skips = Ledger(None), False
         self._record, self._order, self._skipping = record, order, skipping
 
@@ -71,6 +73,8 @@ class Survey:
         return origin_of(file_hash, self._order.spec.region)
 
     def _surveyed(self, file: WaitingFile) -> Surveyed:
+        if objection := self._selection.objection(file.name, file.is_file):
+            return Surveyed(file, Outcome(file.name, Fate.SKIPPED, (objection,)))
         if outcome := left_out(file, self._order.spec.original):
             return Surveyed(file, outcome)
         stamp = _stamp(file)

@@ -7,7 +7,7 @@ from ..sources.card import WaitingFile
 from ..sources.outcomes import Fate, Outcome
 
 _FORGET_ABOVE = 1024
-_DELIVERED = (Fate.STORED, Fate.UP_TO_DATE, Fate.DUPLICATE)
+DELIVERED = (Fate.STORED, Fate.UP_TO_DATE, Fate.DUPLICATE)
 
 
 class Tally:
@@ -27,7 +27,7 @@ class Tally:
         elif fate in (Fate.STORED, Fate.PREVIEW):
             is_news = True
         else:
-            is_news = before != fate and not (before in _DELIVERED and fate in _DELIVERED)
+            is_news = before != fate and not (before in DELIVERED and fate in DELIVERED)
         if len(self._fates) > self._forget_at:
             self._fates = {key: each for key, each in self._fates.items() if self._is_listed(key)}
             self._forget_at = 2 * len(self._fates) + _FORGET_ABOVE
@@ -35,6 +35,10 @@ class Tally:
         if is_news:
             self.on_outcome(outcome)
         return is_news
+
+    def forget(self, waiting: Waiting) -> None:
+        self._fates.pop(key_of(waiting), None)
+        self.missing.pop(key_of(waiting), None)
 
     def drop_solved(self, present: list[Waiting]) -> None:
         """A file that was renamed answers by its new name, and a folder that can now be read by its files'."""

@@ -13,6 +13,7 @@ from ...common.system.runtime import from_any_thread
 from .card import Card, WaitingFile, version_at
 from .folder import FileVersion, Frame
 from .folder_index import FolderIndex, likely_arrival
+from .frame_queue import FrameQueue
 
 Waiting = WaitingFile | Frame
 RETRY_SECONDS = 0.2  # for a file that is being written
@@ -21,12 +22,18 @@ RETRY_SECONDS = 0.2  # for a file that is being written
 class Backlog:
     """It finds every file. Its user chooses which of them to `add` to the queue."""
 
-    def __init__(self, sources: Sequence[Path | Frame], watch: bool = False, newest_first: bool = False) -> None:
-        self.watch, self.newest_first = watch, newest_first
-        self.changed = asyncio.Event()
+    def __init__(
+        self,
+        sources: Sequence[Path | Frame],
+        watch: bool = False,
+        newest_first: bool = False,
+        frames: FrameQueue | None = None,
+    ) -> None:
+        self.newest_first, self.frames, self.changed = newest_first, frames, asyncio.Event()
         self.cards = [Card(each) for each in sources if isinstance(each, Path) and each.is_dir()]
         self._named = [each for each in sources if isinstance(each, Frame) or not each.is_dir()]
-        if watch and not self.cards:
+        self._watches = watch and bool(self.cards)
+        if watch and not (self.cards or frames):
             raise UsageError("--watch needs a folder")
         self._serials: dict[FolderIndex, int] = {}
         self._queue: OrderedDict[object, tuple[int, Waiting]] = OrderedDict()
@@ -37,8 +44,26 @@ class Backlog:
         return len(self._queue)
 
     @property
+    def watch(self) -> bool:
+        """Whether more may come for a long while."""
+        frames = self.frames
+        return self._watches or bool(
+            frames and frames.running and any(c.is_endless or c.is_pipe for c in frames.captures)
+        )
+
+    @property
     def exhausted(self) -> bool:
-        return not (self.watch or self._queue or self._deferred)
+        return not (self._queue or self.expects_more)
+
+    @property
+    def expects_more(self) -> bool:
+        return bool(self._watches or self._deferred or (self.frames and self.frames.has_more))
+
+    @property
+    def place(self) -> str:
+        """A folder on the disk that its pictures fill, if there is one."""
+        named = (os.path.dirname(os.path.abspath(each)) for each in self._named if isinstance(each, Path))
+        return next(iter([*(card.root for card in self.cards), *named]), self.frames.card.root if self.frames else "")
 
     @property
     def waiting(self) -> list[Waiting]:
@@ -46,15 +71,17 @@ class Backlog:
 
     async def open(self, skip_existing: bool) -> list[Waiting]:
         """What is there now, in the order for `add`."""
-        if skip_existing and not self.watch:
+        if skip_existing and not self._watches:
             raise UsageError("--skip-existing would leave nothing to send: it needs --watch")
-        for card in self.cards if self.watch else ():
+        for card in self.cards if self._watches else ():
             self._serials[FolderIndex(card, from_any_thread(self.changed.set))] = 0
-        return self._with_named(await asyncio.to_thread(self._arrivals if self.watch else self._walk))
+        if not self._watches:
+            return await self.present()
+        return self._with_named(await asyncio.to_thread(lambda: self._walk(self._queues) + self._arrivals()))
 
     async def present(self) -> list[Waiting]:
         """By a new look at everything."""
-        return self._with_named(await asyncio.to_thread(self._walk))
+        return self._with_named(await asyncio.to_thread(self._walk, [*self._queues, *self.cards]))
 
     def absent(self) -> list[tuple[WaitingFile, UnreadableError]]:
         """The files that were named and are not there."""
@@ -75,7 +102,9 @@ class Backlog:
         if not self.changed.is_set():
             return []
         self.changed.clear()
-        return await asyncio.to_thread(self._arrivals) if any(i.has_news(s) for i, s in self._serials.items()) else []
+        has_news = any(index.has_news(serial) for index, serial in self._serials.items())
+        arrived = await asyncio.to_thread(self._arrivals) if has_news else []
+        return arrived + self.frames.take_arrivals() if self.frames else arrived
 
     def add(self, found: Iterable[Waiting]) -> None:
         for waiting in found:
@@ -122,6 +151,12 @@ class Backlog:
             timer.cancel()
         for index in self._serials:
             await asyncio.to_thread(index.close)
+        if self.frames:
+            await asyncio.to_thread(self.frames.close)
+
+    @property
+    def _queues(self) -> list[Card]:
+        return [self.frames.card] if self.frames and os.path.isdir(self.frames.card.root) else []
 
     def _with_named(self, present: list[WaitingFile]) -> list[Waiting]:
         waiting: list[Waiting] = [*filter(None, map(_look_up, self._named)), *present]
@@ -129,8 +164,8 @@ class Backlog:
             waiting.sort(key=lambda each: arrival_of(each) if isinstance(each, WaitingFile) else ())
         return waiting
 
-    def _walk(self) -> list[WaitingFile]:
-        return sorted((WaitingFile(card.root, each) for card in self.cards for each in card.walk("")), key=arrival_of)
+    def _walk(self, cards: list[Card]) -> list[WaitingFile]:
+        return sorted((WaitingFile(card.root, each) for card in cards for each in card.walk("")), key=arrival_of)
 
     def _arrivals(self) -> list[WaitingFile]:
         found = []

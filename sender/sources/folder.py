@@ -23,6 +23,7 @@ from ...common.pictures.sources import Held
 from ...common.system.reading import Writer, change_time_ns, open_inside, writer_of
 from ...common.system.stamps import stamp_of
 from ...common.video.cameras import is_camera
+from ...common.video.network_cameras import CameraAddress, is_address
 from ...common.wire.listing import STAMP_BYTES, Entry
 from ...common.wire.messages import name_digest
 
@@ -85,7 +86,8 @@ def _spellings(name: str) -> list[str]:
 class PictureFolder:
     """`version` is quick. The other methods walk the folder, and belong in a thread."""
 
-    is_watchable, is_exacting, only_name, camera = True, False, "", ""
+    is_watchable, is_exacting, only_name = True, False, ""
+    camera: CameraAddress | str = ""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.root = os.path.realpath(folder)
@@ -239,7 +241,24 @@ class SingleFile(PictureFolder):
         return self._path if name == self.only_name else None
 
 
+class NetworkCamera(PictureFolder):
+    """It has live video, and no files."""
+
+    is_watchable, only_name = False, "live"
+
+    def __init__(self, address: str) -> None:
+        self.root, self._sniffed, self.camera = "", {}, CameraAddress.parse(address)
+
+    def walk(self, folder: str, cover: Cover = uncovered) -> Iterator[FileVersion]:
+        return iter(())
+
+    def _resolve(self, name: str) -> str | None:
+        return None
+
+
 def open_folder(path: str | os.PathLike[str]) -> PictureFolder:
+    if is_address(path):
+        return NetworkCamera(str(path))
     return SingleFile(path) if os.path.isfile(path) or is_camera(path) else PictureFolder(path)
 
 

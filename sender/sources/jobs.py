@@ -111,7 +111,7 @@ def code_file(root: str, version: FileVersion, order: CodingOrder) -> Produced:
     with opened_version(root, version) as file:
         if _was_the_last(order, lambda: hash_of(file)):
             return Produced(NOTHING_NEW)
-        picture = load_opened(file, version, order.spec, order.policy, order.name)
+        picture = load_opened(file, version, order.spec, order.policy, order.name).dated(version.modified_ns / 1e9)
         picture = with_origin(picture, file) if order.names_origin else picture
     return _prepare(picture, order)
 
@@ -132,8 +132,8 @@ def _was_the_last(order: CodingOrder, file_hash: Callable[[], bytes]) -> bool:
     return order.held.picture == follower_token(origin_of(file_hash())[:_ORIGIN_BYTES], order.name)
 
 
-def code_frame(frame: sources.Held, order: CodingOrder) -> Produced:
-    picture = image_in.load(frame, order.spec, order.policy, order.name)
+def code_frame(frame: sources.Held, published: float, order: CodingOrder) -> Produced:
+    picture = image_in.load(frame, order.spec, order.policy, order.name).dated(published)
     if not order.held:
         return _prepare(picture, order)
     content = pixel_hash(picture.image)

@@ -12,10 +12,11 @@ import logging
 import math
 from collections import Counter, OrderedDict
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 from ...common.spec import MAX_PACKET_SIZE
 from ...common.system.datagrams import Peer
+from ...common.wire.camera_key import key_for_tag
 from ...common.wire.keys import Role, Sealer
 from ...common.wire.messages import Code, Flag, Message, Notice, Request, Status
 from ...common.wire.offer import Offer
@@ -32,7 +33,7 @@ from .transfer import Transfer
 
 log = logging.getLogger("stillwire.sender")
 
-_REMEMBERED_ENDINGS = 2048
+_REMEMBERED_ENDINGS, _MOST_CAMERAS = 2048, 8192
 _SWEEP_SECONDS = 0.5
 _LEAST_LOOK_SECONDS, _LOOK_AGAIN_SECONDS = 0.03, 1.0  # for idle followers: after a change, and in case one was missed
 _SLOW_LINK_IDLE_SECONDS = 240.0  # the most that a slow link adds to the idle timeout
@@ -60,7 +61,8 @@ class SenderCore:
         self.on_due_changed: Callable[[], None] = lambda: None  # `poll` should be called, though nothing came
         self.transfers: dict[bytes, Transfer] = {}
         self._source, self._settings, self._tokens, self._output = source, settings, tokens, send
-        self._sealer = Sealer(key, role)
+        self._sealer, self._is_base = Sealer(key, role), role is Role.SENDER
+        self._camera_sealer = lru_cache(_MOST_CAMERAS)(lambda tag: Sealer(key_for_tag(key or b"", tag), role))
         self.first_flights = FirstFlights(source, settings, pacing, self._sealer.overhead)
         self._pacers: dict[str, Pacer[Transfer]] = {}
         self._pacing, self._notice_at = pacing, -math.inf if role is Role.SENDER else math.inf
@@ -73,7 +75,8 @@ class SenderCore:
 
     def receive(self, datagram: bytes, peer: Peer, now: float, waited: float = 0.0) -> None:
         self.counts["datagrams_received"] += 1
-        request = self.reader.open(datagram)
+        request, tag = self.reader.open_any(datagram, self._is_base)
+        peer = peer._replace(camera=tag) if tag else peer
         if isinstance(request, Notice):
             if now >= self._notice_at:
                 self._notice_at = now + self._pacing.notice_pause
@@ -85,8 +88,9 @@ class SenderCore:
                 self.counts["junk_datagrams"] += 1
 
     def _on_request(self, request: Request, size: int, peer: Peer, now: float) -> None:
-        age = self._tokens.age(request.token, peer.address)
-        if age is None:
+        if peer.camera:
+            self._answer_camera(request, peer)
+        elif (age := self._tokens.age(request.token, peer.address)) is None:
             self._answer_unvalidated(request, peer, size, now)
         elif request.is_ping:
             self._answer_ping(request, peer)
@@ -116,7 +120,7 @@ class SenderCore:
             self._ended.popitem(last=False)
 
     def send(self, message: bytes, peer: Peer) -> None:
-        datagram = self._sealer.seal(message)
+        datagram = (self._camera_sealer(peer.camera) if peer.camera else self._sealer).seal(message)
         self.counts["datagrams_sent"] += 1
         self.counts["bytes_sent"] += len(datagram)
         self._output(datagram, peer)
@@ -145,6 +149,12 @@ class SenderCore:
         size = min(request.missing, MAX_PACKET_SIZE) - self._sealer.overhead
         padding = " " * (size - len((status := Status(request.transfer, request.serial, Code.TOKEN)).to_bytes()))
         self.send(status._replace(text=padding).to_bytes(), peer)
+
+    def _answer_camera(self, request: Request, peer: Peer) -> None:
+        if request.is_ping:
+            self._reply(request, peer, Code.TOKEN)
+        elif request.query:
+            self._refuse(request, peer, Refusal(Code.BAD_REQUEST, "a camera's key can only push"))
 
     def _answer_unvalidated(self, request: Request, peer: Peer, size: int, now: float) -> None:
         if request.flags & Flag.DONE or request.transfer in self._ended:

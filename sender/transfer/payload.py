@@ -39,6 +39,7 @@ class Payload:
     prefix: bytes = b""
     packets: bytes = b""
     packet_bytes: int = 0
+    most_preview_bytes: int = 0
 
     @classmethod
     def from_stream(cls, stream: bytes, earlier_ends: list[int] | None = None) -> "Payload":
@@ -87,7 +88,7 @@ class Payload:
         """Of the stream. What a client holds of another picture counts for nothing."""
         end = len(self.stream)
         if report.flags & Flag.PREVIEW:
-            end = min(end, -(-preview_end(end) // symbol_bytes) * symbol_bytes)
+            end = min(end, -(-preview_end(end, self.most_preview_bytes) // symbol_bytes) * symbol_bytes)
         if report.acknowledgement and (report.picture_id == self.picture_id or report.picture_id in self.extends):
             wanted = report.acknowledgement.wanted(end)
             # It may hold all of the preview, in a shorter stream. Only a segment can tell it of this one.

@@ -23,9 +23,14 @@ class RequestReader:
 
     def open(self, datagram: bytes) -> Message | Notice | None:
         """A message, or else what to answer, if anything."""
+        return self.open_any(datagram, from_cameras=False)[0]
+
+    def open_any(self, datagram: bytes, from_cameras: bool) -> tuple[Message | Notice | None, bytes]:
+        """With the tag of a camera that has a key of its own."""
         problem = None
         try:
-            return parse_message(self._opener.open(datagram))
+            plain, tag = self._opener.open_any(datagram, from_cameras)
+            return parse_message(plain), tag
         except VersionError:
             problem = Problem.VERSION
         except KeyMismatch as error:
@@ -33,4 +38,5 @@ class RequestReader:
         except FormatError:
             pass
         self._counts["junk_datagrams"] += 1
-        return None if problem is None or len(datagram) < _MIN_REQUEST_BYTES else Notice(problem, echo_of(datagram))
+        is_answered = problem is not None and len(datagram) >= _MIN_REQUEST_BYTES
+        return Notice(problem or 0, echo_of(datagram)) if is_answered else None, b""

@@ -14,9 +14,11 @@ from ...common.errors import ImageError, NotFoundError, StillwireError, one_pict
 from ...common.pictures import image_in
 from ...common.spec import Spec
 from ...common.system.runtime import from_any_thread
-from ...common.video.cameras import CameraMode, camera_frames
-from ...common.video.clips import ClipFrame, clip_frames
+from ...common.video.cameras import CameraMode, Shot, camera_frames
+from ...common.video.clips import clip_frames
+from ...common.video.display import displayed
 from ...common.video.frames import as_frame, frame_spec
+from ...common.video.network_cameras import CameraAddress
 from ..sources.folder import FileVersion, Frame
 from ..sources.jobs import StillBeingWritten, load_version
 
@@ -118,7 +120,10 @@ class Player:
     """Reads in a thread of its own, for any number of clients. `source` opens a file, or `label` is a camera."""
 
     def __init__(
-        self, label: str, source: Callable[[], AbstractContextManager[BinaryIO]] | CameraMode, loops: bool
+        self,
+        label: str | CameraAddress,
+        source: Callable[[], AbstractContextManager[BinaryIO]] | CameraMode,
+        loops: bool,
     ) -> None:
         self.users, self.ended = 0, False
         self._label, self._source, self._loops = label, source, loops
@@ -147,8 +152,8 @@ class Player:
 
     def _run(self) -> None:
         try:
-            for frame in self._frames():
-                self._latest = Capture(object(), time.monotonic(), partial(_load_clip_frame, frame))
+            for shot in self._shots():
+                self._latest = Capture(object(), time.monotonic(), partial(_load_shot, shot))
                 self._notify()
                 if self._stop.is_set():
                     break
@@ -161,18 +166,18 @@ class Player:
         self.ended = True
         self._notify()
 
-    def _frames(self) -> Iterator[ClipFrame]:
+    def _shots(self) -> Iterator[Shot]:
         if isinstance(self._source, CameraMode):
             yield from camera_frames(self._label, self._source, self._stop)
             return
         while True:
-            with self._source() as file, closing(clip_frames(file, self._label)) as frames:
+            with self._source() as file, closing(clip_frames(file, str(self._label))) as frames:
                 start = time.monotonic()
                 for frame in frames:
                     start = max(start, time.monotonic() - frame.seconds - _MOST_LATENESS)
                     if self._stop.wait(start + frame.seconds - time.monotonic()):
                         return
-                    yield frame
+                    yield Shot(partial(displayed, frame.frame, frame.pixel_aspect))
             if not self._loops or self._stop.wait(start + frame.seconds + frame.duration - time.monotonic()):
                 return
 
@@ -181,5 +186,5 @@ def _load_held(picture: image_in.Source, policy: image_in.Policy, spec: Spec) ->
     return as_frame(image_in.load(picture, spec, policy))
 
 
-def _load_clip_frame(frame: ClipFrame, spec: Spec) -> Image.Image:
-    return _load_held(frame.image, image_in.DEFAULT_POLICY, spec)
+def _load_shot(shot: Shot, spec: Spec) -> Image.Image:
+    return _load_held(shot.image(), image_in.DEFAULT_POLICY, spec)

@@ -16,6 +16,7 @@ from ...common.system.runtime import cancel
 from ...common.video.cameras import CameraMode
 from ...common.video.clips import is_still
 from ...common.video.frames import budget_limits
+from ...common.video.network_cameras import CameraAddress
 from ...common.video.orb_dct.descriptions import DescriptionChooser
 from ...common.video.orb_dct.encoder import OrbDctEncoder
 from ...common.video.pyav import pyav
@@ -33,13 +34,14 @@ from .live_payload import Live
 log = logging.getLogger("stillwire.sender")
 
 Find = Callable[[], Awaitable[Frame | FileVersion | None]]
+Clip = FileVersion | CameraAddress | str  # the last is a device
 
 
 class VideoStreams:
     def __init__(self, picture_folder: PictureFolder | None, settings: Settings, envelope_bytes: int) -> None:
         self.changed, self.streams = Signal(), Usage()
         self._picture_folder, self._settings, self._envelope_bytes = picture_folder, settings, envelope_bytes
-        self._players: dict[str, Player] = {}
+        self._players: dict[object, Player] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
@@ -55,7 +57,7 @@ class VideoStreams:
             await find()
         return Live.of(Feed(query.spec.scheme != ORB_DCT, partial(self._start, query.spec, client, clip, find)))
 
-    def _clip(self, name: str) -> FileVersion | str | None:
+    def _clip(self, name: str) -> Clip | None:
         """The camera of that name, or any file but a still picture: its player says why it cannot be played."""
         if not (picture_folder := self._picture_folder):
             return None
@@ -69,7 +71,7 @@ class VideoStreams:
                 raise NotFoundError(f"cannot read '{version.name}'") from None
         return None
 
-    def _start(self, spec: Spec, client: str, clip: FileVersion | str | None, find: Find, feed: Feed) -> Refusal | None:
+    def _start(self, spec: Spec, client: str, clip: Clip | None, find: Find, feed: Feed) -> Refusal | None:
         limits = self._settings
         if refusal := self.streams.refusal(client, 1, limits.max_client_videos, limits.max_videos, "video streams"):
             return refusal
@@ -84,7 +86,7 @@ class VideoStreams:
         feed.stop = stop
         return None
 
-    async def _run(self, feed: Feed, spec: Spec, clip: FileVersion | str | None, find: Find) -> None:
+    async def _run(self, feed: Feed, spec: Spec, clip: Clip | None, find: Find) -> None:
         player = self._player(clip) if clip else None
         root, policy = self._picture_folder.root if self._picture_folder else "", Policy(self._settings.max_pixels)
         try:
@@ -98,14 +100,16 @@ class VideoStreams:
             if player:
                 await self._leave(player)
 
-    def _player(self, clip: FileVersion | str) -> Player:
+    def _player(self, clip: Clip) -> Player:
         """One for all clients, since a camera can be opened only once."""
-        name = clip if isinstance(clip, str) else clip.path
+        name = clip.path if isinstance(clip, FileVersion) else clip
         if name not in self._players or self._players[name].ended:
             assert self._picture_folder
-            mode = CameraMode(self._settings.camera_size, self._settings.camera_rate)
-            source = mode if isinstance(clip, str) else partial(open_inside, self._picture_folder.root, name)
-            self._players[name] = Player(name if isinstance(clip, str) else f"'{clip.name}'", source, loops=True)
+            if isinstance(clip, FileVersion):
+                player = Player(f"'{clip.name}'", partial(open_inside, self._picture_folder.root, clip.path), True)
+            else:
+                player = Player(clip, CameraMode(self._settings.camera_size, self._settings.camera_rate), True)
+            self._players[name] = player
         self._players[name].users += 1
         return self._players[name]
 

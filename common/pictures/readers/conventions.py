@@ -59,6 +59,8 @@ def _in_jpeg(data: bytes) -> Change:
     unknown = sum(len(body.strip(b"\0\xff")) for body in own if not body.startswith(_JPEG_METADATA))
     trailer = segments[-1][1].strip(b"\0\xff") if segments and segments[-1][0] == _JPEG_END else b""
     is_listed = any(body.startswith(b"MPF\0") for body in own)  # then Pillow's reader has judged the other pictures
+    if trailer.startswith(b"\xd8\xff") and not is_listed:
+        return Change.FRAMES
     has_more = max(unknown, len(trailer) * (not is_listed)) >= _LEAST_EXTRA_BYTES or any(map(_JPEG_EXTRAS.match, own))
     return Change.EXTRA if has_more else Change(0)
 

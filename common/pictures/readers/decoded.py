@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from ...errors import UnsupportedImageError
+from ..capture_time import Taken
 from ..picture import Change
 
 _MODES = {(1, False): "L", (1, True): "LA", (3, False): "RGB", (3, True): "RGBA", (4, False): "CMYK"}
@@ -39,6 +40,7 @@ class Decoded:
     low_bits: Image.Image | None = None  # the rest of them, in the same mode
     value_range: tuple[float, ...] = ()  # what scaled values stood for
     pixel_aspect: float = 1.0  # a pixel's width over its height
+    taken: Taken | None = None
 
 
 class Meaning(NamedTuple):
@@ -81,6 +83,8 @@ def from_samples(values: np.ndarray, meaning: Meaning) -> Decoded:
         values, value_range, has_gaps = _scaled(values, meaning, alpha)
         changes |= Change.RANGE | (Change.NO_DATA if has_gaps else 0)
         meaning = meaning._replace(bits=16)
+    elif meaning.no_data is not None and (values == meaning.no_data).any():
+        changes |= Change.MEANING
     bits = min(meaning.bits or 8 * values.dtype.itemsize - (values.dtype.kind == "i"), 16)
     values = np.array(values, np.uint8 if bits <= 8 else "<u2", order="C")
     if meaning.inverted:

@@ -45,8 +45,7 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
     decoded.changes |= Change.FRAMES if len(images) > 1 or math.prod(more) > planes else 0
     decoded.changes |= Change.EXTRA if sum(bool(_axes(each)) for each, _ in units) > len(images) else 0
     is_mosaic = planes == 1 and any(header.get(key, "").upper() not in ("", "NONE") for key in ("BAYERPAT", "COLORTYP"))
-    has_blanks = blank is not None and not decoded.value_range and bool((values == blank).any())
-    decoded.changes |= Change.MEANING if is_mosaic or has_blanks else 0
+    decoded.changes |= Change.MEANING if is_mosaic else 0
     with suppress(KeyError, ValueError, ZeroDivisionError):
         decoded.pixel_aspect = aspect_of(1 / float(header[key]) for key in ("XPIXSZ", "YPIXSZ"))
     return decoded

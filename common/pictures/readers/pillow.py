@@ -6,6 +6,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
 from ...errors import UnsupportedImageError
+from ..capture_time import Taken
 from ..image_formats import readable_formats, stored_depth
 from ..picture import Change
 from .conventions import aspect_in_gif
@@ -45,6 +46,7 @@ def from_image(image: Image.Image, wish: Wish, file: BinaryIO | None = None) -> 
     decoded.changes |= several
     decoded.stored_size, decoded.info, decoded.exif = stored if drafted else None, info, exif
     decoded.orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    decoded.taken = Taken.in_exif(image.getexif())
     decoded.pixel_aspect = aspect_of(info.get("jfif_density") or info.get("aspect") or info.get("dpi"))
     if file and image.format == "GIF":
         decoded.pixel_aspect = aspect_in_gif(file)

@@ -13,6 +13,7 @@ from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ...errors import UnsupportedImageError
+from ..capture_time import Taken
 from ..picture import Change
 from . import pillow
 from .decoded import Decoded, Meaning, Wish, aspect_of, from_samples
@@ -45,10 +46,10 @@ def read(file: BinaryIO, wish: Wish) -> Decoded:
             decoded.changes |= Change.BANDS if any(page.is_mask for page in pages) else 0
             decoded.changes |= Change.EXTRA if _LAYERS in full[0].tags else 0
             decoded.changes |= Change.MEANING if _is_calibrated(tiff, full[0]) else 0
-    if wish.metadata:
-        with suppress(OSError, ValueError, SyntaxError):
-            file.seek(0)
-            decoded.exif = pillow.camera_metadata(Image.open(file, formats=["TIFF"]))
+    with suppress(OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+        file.seek(0)
+        decoded.taken = Taken.in_exif((tagged := Image.open(file, formats=["TIFF"])).getexif())
+        decoded.exif = pillow.camera_metadata(tagged) if wish.metadata else b""
     return decoded
 
 
@@ -136,8 +137,6 @@ def _interpret(values: np.ndarray, page: Any) -> Decoded:
         no_data = float(page.tags.valueof(_NO_DATA))
     decoded = from_samples(values, Meaning(colours, alpha, bits, page.photometric == PHOTOMETRIC.MINISWHITE, no_data))
     decoded.changes |= Change.PREMULTIPLIED if premultiplied else 0
-    has_blanks = no_data is not None and not decoded.value_range and bool((values == no_data).any())
-    decoded.changes |= Change.MEANING if has_blanks else 0
     return decoded
 
 

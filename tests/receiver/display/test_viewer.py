@@ -1,19 +1,24 @@
 """The page, in a real browser."""
 
 import asyncio
+import json
 import math
 import os
 import re
 import shutil
+import sqlite3
 import urllib.error
 import urllib.request
+from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from PIL import Image
 from playwright.async_api import async_playwright, expect
 from samples import moving, photo, write_clip
 
-import stillwire
+from stillwire.common.links.address import Endpoint
+from stillwire.common.links.http import Response, serve_http
 from stillwire.common.protection.channel import Channel
 from stillwire.simulation.relay import Relay
 
@@ -142,13 +147,92 @@ async def test_a_mirror_is_a_gallery_that_sharpens(page, sender, folder, spawn, 
         assert await drag_a_box(page) == pytest.approx(0.5, abs=0.01)
 
 
-async def test_an_inbox_is_a_gallery(page, folder, spawn, free_port, tmp_path):
-    address = f"127.0.0.1:{free_port()}"
-    serving = spawn("serve", "--inbox", tmp_path / "in", "--listen", address, "--view", env=HEADLESS)
-    await page.goto(await viewer_of(serving))
-    await stillwire.put(folder, address, name="roof")
-    await expect(page.locator(".tile.complete[title='roof/photo.png'] img")).to_be_visible()
+@pytest.fixture
+async def base(spawn, free_port, tmp_path):
+    """An inbox with its page, and a camera that has three pictures of two days."""
+    address, card = f"127.0.0.1:{free_port()}", tmp_path / "card"
+    command = "serve", "--inbox", tmp_path / "in", "--listen", address, "--view-at", f"127.0.0.1:{free_port()}"
+    card.mkdir()
+    for name, hours in (("a.png", 0), ("<b>.png", 48), ("c.png", 48.1)):
+        photo().rotate(hours).save(card / name)
+        os.utime(card / name, (taken := 1_800_000_000 + 3600 * hours, taken))
+
+    async def put(name="roof"):
+        assert (
+            await spawn("put", card, "--to", address, "--name", name, "--size=2kB", "--budget=50MB/month").ended() == 0
+        )
+
+    serving = spawn(*command, env=HEADLESS)
+    return SimpleNamespace(url=await viewer_of(serving), put=put, serving=serving, command=command)
+
+
+async def test_an_inboxs_page_shows_cameras_and_days_and_outlasts_a_restart(page, base, spawn, tmp_path):
+    await page.goto(base.url)
+    await expect(page.locator("#empty")).to_be_visible()
+    await base.put()
+    await expect(page.locator(".tile.complete")).to_have_count(3)
+    assert await page.locator(".tile span").all_text_contents() == ["roof/c.png", "roof/<b>.png", "roof/a.png"]
+    assert await page.locator("#tiles h3").count() == 2 and await page.locator("#tiles b").count() == 0
+    await expect(page.locator(".camera")).to_contain_text(re.compile("on time.*0 waiting.*1.2.0.*of 50 MB this month"))
+    base.serving.terminate()
+    await expect(page.locator("#status")).to_have_text("No inbox")
+    with closing(sqlite3.connect(tmp_path / "in/.stillwire/index.db")) as index, index:
+        index.execute("UPDATE cameras SET heard = heard - 3 * 86400")
+    assert await viewer_of(spawn(*base.command, env=HEADLESS)) == base.url
+    await base.put("<i>gate")
+    await expect(page.locator(".tile")).to_have_count(6)
+    await expect(page.locator(".camera.late h2")).to_have_text("rooflate")
+    await page.click(".camera.late")
+    await expect(page.locator(".tile")).to_have_count(3)
+    await page.fill("#day", "2027-01-16")
+    await expect(page.locator(".tile")).to_have_count(1)
     assert await fits_a_phone(page)
+
+
+async def test_an_inboxs_page_moves_by_key_and_swipe_and_makes_requests(page, base, tmp_path):
+    async def touch(kind, x):
+        await page.dispatch_event("#stage", kind, {"pointerType": "touch", "clientX": x, "clientY": 200})
+
+    await base.put()
+    await page.goto(base.url)
+    await page.click(".tile[title='roof/c.png']")
+    await page.keyboard.press("ArrowRight")
+    await expect(page.locator("#chosen")).to_contain_text("roof/<b>.png")
+    await touch("pointerdown", 300)
+    await touch("pointerup", 100)
+    await expect(page.locator("#chosen")).to_contain_text("roof/a.png")
+    await page.click("#sharper")
+    await page.click("#original")
+    area = await page.locator("#regions").bounding_box()
+    await page.mouse.move(area["x"] + area["width"] / 4, area["y"] + area["height"] / 4)
+    await page.mouse.down()
+    await page.mouse.move(area["x"] + area["width"] * 3 / 4, area["y"] + area["height"] * 3 / 4, steps=3)
+    await page.mouse.up()
+    await expect(page.locator("#asked .waiting")).to_have_count(3)
+    await base.put()
+    await expect(page.locator("#asked .done")).to_have_count(2)
+    await expect(page.locator("#asked .refused")).to_contain_text("--allow-originals")
+    await expect(page.locator("#sharper")).to_have_text(re.compile("Sharper: [23]\\d kB"))
+    (region,) = (tmp_path / "in/roof").glob("a-*.png")
+    assert Image.open(region).size == pytest.approx((128, 96), abs=2)
+    assert await fits_a_phone(page)
+
+
+async def test_another_sites_page_can_make_no_request_even_with_the_address(page, base, spawn, tmp_path):
+    await base.put()
+    elsewhere = await serve_http(Endpoint("127.0.0.1", 0), lambda _: asyncio.sleep(0, Response(b"<p>", "text/html")))
+    await page.goto(f"http://127.0.0.1:{elsewhere.port}/")
+    attempt = """async ([url, mode]) => {
+        const post = {method: "POST", mode, headers: {"Content-Type": "application/json"}, body: '{"lossless": true}'};
+        await fetch(url + "requests/1", post).catch(() => {});
+    }"""
+    for mode in ("cors", "no-cors"):
+        await page.evaluate(attempt, [base.url, mode])
+    await elsewhere.aclose()
+    assert not json.load(spawn("cameras", tmp_path / "in", "--json").stdout)["requests"]
+    await page.goto(base.url)
+    await page.evaluate(attempt, [base.url, "cors"])
+    assert len(json.load(spawn("cameras", tmp_path / "in", "--json").stdout)["requests"]) == 1
 
 
 async def test_video_plays_with_its_figures_and_fits_a_phone(page, sender, folder, spawn, tmp_path):
