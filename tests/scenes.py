@@ -1,17 +1,22 @@
 """A fixed camera's pictures, and both ends of a link between which they are predicted."""
 
+import math
 import random
+from collections import defaultdict
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from samples import photo
 
+from stillwire.common import spans
 from stillwire.common.pictures import image_in
 from stillwire.common.references.reference import Reference
 from stillwire.common.references.store import ReferenceStore
 from stillwire.common.schemes.predicted import Basis, code_on
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec
+from stillwire.common.wire.messages import parse_message
+from stillwire.common.wire.segments import Piece
 from stillwire.common.wire.stream import PartialStream
 
 SIZE = 320, 240
@@ -45,6 +50,23 @@ def unrelated(number, size=SIZE):
 def shown(stream, basis=None, end=None):
     (received := PartialStream(1, len(stream))).add(0, stream[:end])
     return render(received, predictor=basis or Basis())
+
+
+class StreamBytes:
+    """What passes a relay of the pictures' streams. A busy machine sends some twice, which is not counted."""
+
+    def __init__(self, relay):
+        self.limit, self._spans, relay.drop = math.inf, defaultdict(list), self._drops
+
+    def __int__(self):
+        return sum(map(spans.total, self._spans.values()))
+
+    def _drops(self, datagram, upward):
+        if int(self) > self.limit:
+            return True
+        if isinstance(piece := parse_message(datagram), Piece) and not piece.symbols:
+            spans.add(self._spans[piece.transfer], piece.start, piece.start + len(piece.payload))
+        return False
 
 
 class Chain:

@@ -82,7 +82,7 @@ def _predicted(
 ) -> tuple[CodedStream, Prediction, Predicted] | None:
     image, chosen = picture.image, _chosen(Sketch.of(picture.image), basis.references, origin)
     images = {each: held for each in chosen if (held := each.channels())}
-    own = (each.coded_bytes for each in images if each.origin == origin and each.coded_bytes + _LEAST_BUDGET <= size)
+    own = [each.coded_bytes for each in images if each.origin == origin and each.coded_bytes + _LEAST_BUDGET <= size]
     names, credit = tuple(each.name for each in images), max([basis.credit, *own])
     if not images or (budget := size - credit) < _LEAST_BUDGET:
         return None
@@ -92,7 +92,8 @@ def _predicted(
     predicted, saved = plan(channels, [images.pop(each) for each in list(images)], plain, mask.cells, budget)
     prediction = Prediction(names, credit, checksum(predicted.planes), predicted.recipe.to_bytes(plain))
     cost = len(prediction.to_bytes())
-    if saved < cost + credit + _LEAST_SAVING * budget or cost > min(budget / 4, MOST_RECIPE_BYTES):
+    is_worth_it = own or saved >= cost + credit + _LEAST_SAVING * budget  # an upgrade would otherwise start anew
+    if not is_worth_it or cost > min(budget / 4, MOST_RECIPE_BYTES):
         return None
     residuals = (predicted.taken_from(plane_of(channels, at), at) for at in range(plain.components))
     apart = [analyse(each, plain.levels, WAVELET) for each in residuals]

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import random
 import shutil
 from contextlib import aclosing, suppress
@@ -9,13 +10,12 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
-from scenes import Chain, scene, shown, unrelated
+from scenes import Chain, StreamBytes, scene, shown, unrelated
 
 import stillwire
 from stillwire.common.pictures.planes import psnr
 from stillwire.common.protection.channel import Channel
 from stillwire.common.schemes import predicted
-from stillwire.common.wire.offer import origin_of
 from stillwire.receiver.storage.marks import read_mark
 from stillwire.simulation.relay import Relay
 
@@ -60,17 +60,16 @@ async def test_a_backlog_of_two_cameras_gets_previews_first_and_costs_no_more(si
         shoot(site.card, number, f"a/{number}.png")
         shoot(site.card, number, f"b/{number}.png", scene(number, turn=Image.Transpose.FLIP_TOP_BOTTOM))
     async with Relay(site.port, Channel(0)) as relay:
-        port, site.port, fates = site.port, relay.port, []
+        site.port, sent, fates = relay.port, StreamBytes(relay), []
         async with site.running(**FLAGS) as run:
             note = run.upload.tally.on_outcome
             run.upload.tally.on_outcome = lambda outcome: (note(outcome), fates.append(outcome.fate))
             await run.task
-        site.port = port
+        assert set((await site.put(**FLAGS)).fates.values()) == {"up to date"}
     assert fates == ["preview"] * 8 + ["stored"] * 8
     assert sorted(used(run)) == [0, 0, 1, 1, 2, 2, 3, 3]
-    assert relay.bytes_in[True] < 8 * 3000 * 1.25
+    assert int(sent) < 8 * 3200
     assert all(read_mark(path).grade.coded_bytes > 2600 for path in site.stored.rglob("*.png"))
-    assert set((await site.put(**FLAGS)).fates.values()) == {"up to date"}
 
 
 async def test_a_backlog_of_unrelated_pictures_keeps_no_references(site):
@@ -83,21 +82,15 @@ async def test_a_backlog_of_unrelated_pictures_keeps_no_references(site):
 @pytest.mark.parametrize("end", ["state", "inbox"])
 @pytest.mark.parametrize("mishap", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:-5] + b"wrong")])
 async def test_a_lost_or_damaged_store_costs_one_self_contained_picture(site, end, mishap):
-    await put_each(site, range(2))
-    for path in stores(getattr(site, end)):
-        mishap(path)
     async with Relay(site.port, Channel(0)) as relay:
-        port, site.port = site.port, relay.port
-        shutil.copytree(*[site.state / "stillwire/references" / each for each in _owners(port, relay.port)])
-        assert await put_each(site, [2]) == [0]
-        assert relay.bytes_in[True] < 3600
+        site.port = relay.port
+        await put_each(site, range(2))
+        for path in stores(getattr(site, end)):
+            mishap(path)
+        sent = StreamBytes(relay)
+        assert await put_each(site, [2]) == [0] and int(sent) < 3100
         assert await put_each(site, [3]) == [1]
-        site.port = port
     assert psnr(scene(2), Image.open(site.stored / "002.png")) >= alone(scene(2))
-
-
-def _owners(*ports):
-    return [origin_of(f"cam 127.0.0.1:{port}".encode()).hex() for port in ports]
 
 
 async def test_an_inbox_that_predicts_otherwise_gets_the_picture_alone(site, monkeypatch):
@@ -109,19 +102,16 @@ async def test_an_inbox_that_predicts_otherwise_gets_the_picture_alone(site, mon
 
 async def test_a_cut_picture_continues_and_an_upgrade_pays_the_difference(site):
     async with Relay(site.port, Channel(0)) as relay:
-        port, site.port = site.port, relay.port
-        await put_each(site, [0], packet_size=400)
-        limit = relay.bytes_in[True] + 2300
-        relay.drop = lambda datagram, upward: relay.bytes_in[True] > limit
-        async with site.running(shoot(site.card, 1), **FLAGS, packet_size=400) as run:
+        site.port = relay.port
+        await put_each(site, [0])
+        (sent := StreamBytes(relay)).limit = 1500
+        async with site.running(shoot(site.card, 1), **FLAGS) as run:
             await run.until((site.stored / "001.png").exists)
-        before, relay.drop = relay.bytes_in[True], lambda datagram, upward: False
-        assert used(await site.put(site.card / "001.png", **FLAGS)) == [1]
-        assert relay.bytes_in[True] - before < 2000
-        before, first = relay.bytes_in[True], psnr(scene(1), Image.open(site.stored / "001.png"))
+        sent.limit = math.inf
+        assert used(await site.put(site.card / "001.png", **FLAGS)) == [1] and int(sent) < 3100
+        first = psnr(scene(1), Image.open(site.stored / "001.png"))
         await site.put(site.card / "001.png", size=8000, tune="looks")
-        assert relay.bytes_in[True] - before < 5700
-        site.port = port
+        assert int(sent) < 8300
     assert site.names == ["000.png", "001.png"] and psnr(scene(1), Image.open(site.stored / "001.png")) > first + 2
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 from samples import same
-from scenes import scene, unrelated
+from scenes import StreamBytes, scene, unrelated
 from virtual_time import in_virtual_time
 
 import stillwire
@@ -75,19 +75,19 @@ async def test_an_idle_camera_calls_hourly_hears_a_request_and_is_late_once_it_s
 @pytest.mark.parametrize(("make", "count"), [(unrelated, 4), (scene, 3), (scene, 11)])
 async def test_a_larger_size_pays_the_difference_in_a_run_with_nothing_new(site, cli, make, count):
     async with Relay(site.port, Channel(0)) as relay:
-        site.port, saved, scores = relay.port, site.stored / "1.png", []
+        port, site.port, saved, scores = site.port, relay.port, site.stored / "1.png", []
         for number in range(count):
             make(number).save(site.card / f"{number}.png")
-            await site.put(**FLAGS) if make is scene or number == count - 1 else None
+            if make is scene or number == count - 1:  # the others go as one backlog, and leave no references
+                await site.put(**FLAGS)
         for had, size in ((3000, 7000), (7000, 15_000)):
             scores.append(psnr(make(1), Image.open(saved)))
             assert cli("request", saved, f"--size={size}")[0] == 0
-            await site.stop_inbox()
-            site.port = relay._target.address[1]
+            site.port = port
             await site.start_inbox()
-            site.port, before = relay.port, relay.bytes_in[True]
+            site.port, sent = relay.port, StreamBytes(relay)
             assert not (await site.put(**FLAGS)).missing
-            assert relay.bytes_in[True] - before < 1.1 * (size - had) + 700
+            assert int(sent) < size - had + 500
             assert read_mark(saved).grade.coded_bytes > 0.9 * size and psnr(make(1), Image.open(saved)) > scores[-1] + 1
     assert len(site.names) == count
     assert [each["status"] for each in cameras(cli, site.inbox)["cam"]["requests"]] == ["done"] * 2
