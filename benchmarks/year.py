@@ -65,6 +65,11 @@ async def unrestored(renderer, plain, *_):
     return plain
 
 
+async def at_once(function, *arguments, **keywords):
+    """Handing work to a thread and back would be half of the run."""
+    return function(*arguments, **keywords)
+
+
 class World:
     def __init__(self, folder, seed):
         self.folder, self.rng, self.began = folder, random.Random(seed), time.monotonic()
@@ -145,6 +150,7 @@ async def live(folder, days, seed):
     create_key_file(folder / "key")
     with (
         patch.object(Pool, "run", coded),
+        patch.object(asyncio, "to_thread", at_once),
         patch.multiple(Renderer, render=rendered, restore=unrestored),
         patch.object(Capture, "start", lambda _, *given: world.start_capture(*given)),
         patch.object(dialling, "_WATCH_SECONDS", DAY),
