@@ -8,9 +8,9 @@ from ...common.wire.messages import STATION_SHIFT, Flag
 from .floor import Floor
 from .route import Remembered, Route
 from .timer import Timer
-from .turn_timer import TurnTimer
+from .turn_timer import REQUEST_BYTES, TurnTimer
 
-_REQUEST_BYTES, _LONGEST_REST = 100, 86400.0
+_LONGEST_REST = 86400.0
 
 
 class RadioRoute(Route):
@@ -22,7 +22,7 @@ class RadioRoute(Route):
         super().__init__(kept, radio.byte_rate, radio.header_bytes)
         self.airtime, self.floor, self.far_rested_at = radio.airtime, floor or Floor(), -math.inf
         self.request_flags = Flag.ATTENTIVE | (0 if floor else radio.called_station) << STATION_SHIFT
-        self.request_seconds = self.airtime.key_up + radio.air_time(_REQUEST_BYTES)
+        self.request_seconds = self.airtime.key_up + radio.air_time(REQUEST_BYTES)
         self.own_rest = self.airtime.is_limited * self.request_seconds / self.airtime.share
 
     def on_rest(self, text: str, now: float) -> None:

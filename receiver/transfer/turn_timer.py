@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from .radio_route import RadioRoute
 
 _SILENT_PACKETS = 3.5  # so long after a packet, the status that ends its turn must have been lost
-_TURNAROUNDS_SECONDS, _REQUEST_BYTES, _LATENESS_SECONDS = 1.0, 100, 0.15
+REQUEST_BYTES = 100
+_TURNAROUNDS_SECONDS, _LATENESS_SECONDS = 1.0, 0.15
 _BACK_OFF, _SPREAD, _LONGEST_REPEAT, _KEEP_ALIVE_SECONDS = 1.3, 0.5, 30.0, 30.0
 
 
@@ -73,6 +74,6 @@ class TurnTimer:
     def _answer_seconds(self) -> float:
         """Until the third packet of an answer, in case two are lost."""
         route = self._route
-        request = route.seconds_for(_REQUEST_BYTES)
+        request = route.seconds_for(REQUEST_BYTES)
         first = max(route.rtt, _TURNAROUNDS_SECONDS + request + self._spacing)
         return first + 2 * self._spacing

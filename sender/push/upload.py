@@ -16,7 +16,6 @@ from ...common.errors import ImageError, NotFoundError, StillwireError, Transfer
 from ...common.references.store import ReferenceStore
 from ...common.system.runtime import cancel, to_thread_to_the_end
 from ...common.wire.offer import Purpose, origin_of
-from ...common.wire.overlap import MOST_AT_ONCE, PREVIEW_BYTES, has_room, preview_end
 from ..sources.backlog import RETRY_SECONDS, Backlog, Waiting, key_of
 from ..sources.capture import Capture
 from ..sources.card import WaitingFile
@@ -29,6 +28,7 @@ from .coding import code
 from .courier import Courier, Item, SameContent
 from .dialogue import Dialogue, NoInbox, NotNow
 from .heartbeat import Heartbeat
+from .in_flight import InFlight
 from .ledger import Ledger
 from .meter import BudgetMeter
 from .offers import Offers
@@ -42,7 +42,6 @@ from .survey import Survey
 from .tally import DELIVERED, Tally, identities
 from .thrift import CALL_BYTES, Thrift
 
-_UNKNOWN_SIZE = 20_000
 _FIRST_RETRY, _LONGEST_RETRY = 1.0, 900.0
 _WRITER_PATIENCE, _SLOW_WRITER_SECONDS, _SLOW_RETRY = 30.0, 15.0, 1.0
 _RENAME_SECONDS = 1.0  # for a file that has gone to show up under another name
@@ -78,11 +77,10 @@ class Upload:
         self._sources = (
             {capture: Frame(capture.label, b"") for capture in backlog.frames.captures} if backlog.frames else {}
         )
-        self._last_length = order.spec.size or _UNKNOWN_SIZE
+        self._flight = InFlight(offers, self._thrift, order.spec.size)
         self._items: dict[object, Item] = {}
         self._details: list[tuple[int, int, Item]] = []  # a heap
         self._overtaken: deque[Item] = deque()  # their files have been rewritten, so their detail goes first
-        self._running: dict[asyncio.Task[None], tuple[Item, bool]] = {}
         self._errands: set[asyncio.Task[None]] = set()
         self._talks: set[asyncio.Task[None]] = set()  # errands that use the link
         self._presumed: dict[object, tuple[Waiting, Outcome]] = {}  # until the inbox has answered a greeting
@@ -114,18 +112,13 @@ class Upload:
                     await self._wake.wait()
             finally:
                 self._offers.on_progress = lambda: None
-                await cancel(*self._running, *self._errands, *self._talks)
+                await cancel(*self._flight.tasks, *self._errands, *self._talks)
                 await self._chores.aclose()
                 await self._backlog.aclose()
 
     def _equip(self, pool: Pool) -> None:
-        backlog, dialogue, order, record, upkeep = (
-            self._backlog,
-            self._dialogue,
-            self._order,
-            self._record,
-            self._upkeep,
-        )
+        backlog, dialogue, order = self._backlog, self._dialogue, self._order
+        record, upkeep = self._record, self._upkeep
         owner = origin_of(text_bytes(f"{order.camera} {self._offers.to}")).hex()
         store = ReferenceStore(upkeep.record and upkeep.record.parent / "references" / owner)
         references = SharedReferences(store if order.uses_references else None, dialogue)
@@ -186,8 +179,8 @@ class Upload:
             await self._admit(arrived)
         self._offers.is_patient = self._backlog.watch
         await self._keep_to_budget()
-        for task in [task for task in (*self._running, *self._errands, *self._talks) if task.done()]:
-            self._running.pop(task, None)
+        for task in [task for task in (*self._flight.tasks, *self._errands, *self._talks) if task.done()]:
+            self._flight.tasks.pop(task, None)
             self._errands.discard(task)
             self._talks.discard(task)
             task.result()
@@ -207,20 +200,19 @@ class Upload:
             for each in presumed.values():
                 self._note(*each)
         self._start_more()
-        is_busy = bool(self._running or self._talks)
+        is_busy = bool(self._flight.tasks or self._talks)
         self._note_hold(bool(self.unfinished) and not is_busy and bool(self._upkeep.meter))
         has_pictures = is_busy or bool(self._presumed) or (bool(self.unfinished) and not self.is_held_back)
         may_talk = not is_busy and (self._backlog.watch or not self._backlog.expects_more)
         has_chores = self._chores.step(
-            self._backlog.watch, may_talk, has_unseen=bool(self._backlog) or self._is_previewing
+            self._backlog.watch, may_talk, has_unseen=bool(self._backlog) or self._flight.is_previewing
         )
         return has_pictures or has_chores or self._backlog.expects_more
 
     async def _keep_to_budget(self) -> None:
         """What can no longer be paid for is stopped, and waits its turn again."""
-        thrift = self._thrift
-        halted = {task: item for task, (item, preview) in self._running.items() if thrift.must_stop(not preview)}
-        talks = set(self._talks) if thrift.must_stop(False) else set()
+        halted = self._flight.unaffordable()
+        talks = set(self._talks) if self._thrift.must_stop(False) else set()
         await cancel(*halted, *talks)
         await self._chores.keep_to_budget()
         for task in (task for task in talks if task.cancelled()):
@@ -228,7 +220,7 @@ class Upload:
             self._is_greeting = False
         for task, item in halted.items():
             if task.cancelled():
-                del self._running[task]
+                del self._flight.tasks[task]
                 item.is_running = False
                 if item.has_preview:
                     self._queue_detail(item)
@@ -246,8 +238,7 @@ class Upload:
 
     def _counts(self) -> tuple[int, int]:
         """The pictures that wait, besides those whose detail is on its way, and those that have failed."""
-        going = sum(not preview and not task.done() for task, (_, preview) in self._running.items())
-        return max(0, self.unfinished - going), len(self.tally.missing)
+        return max(0, self.unfinished - self._flight.details), len(self.tally.missing)
 
     def _note(self, waiting: Waiting, outcome: Outcome) -> None:
         self.tally.note(waiting, outcome)
@@ -300,58 +291,28 @@ class Upload:
         self._has_greeted, self._is_greeting = True, False
 
     def _start_more(self) -> None:
-        if self._thrift.must_stop(True) and any(self._thrift.must_stop(not each) for _, each in self._running.values()):
+        flight = self._flight
+        if self._thrift.must_stop(True) and flight.unaffordable():
             self._wake.set()
         self._chores.on_progress()
-        while self._overtaken and self._has_room(preview=False) and self._affords(self._overtaken[0]):
+        while self._overtaken and flight.admits(self._overtaken[0]):
             self._start(self._overtaken.popleft(), preview=False)
-        while (
-            self._backlog and self._has_room(preview=True) and self._affords(None) and (taken := self._backlog.take())
-        ):
+        while self._backlog and flight.admits(None) and (taken := self._backlog.take()):
             if item := self._items.get(key := key_of(taken[1])):
                 self._follow(item, taken[1])
             else:
                 self._items[key] = item = Item(taken[1], taken[0])
-                self._start(item, preview=self.unfinished > 1 or not self._thrift.allows_whole(self._cost(item, False)))
-        if not self._backlog and not self._is_previewing and not self._chores.comes_first:
-            while self._details and self._has_room(preview=False) and self._affords(self._details[0][-1]):
+                self._start(
+                    item, preview=self.unfinished > 1 or not self._thrift.allows_whole(flight.cost(item, False))
+                )
+        if not self._backlog and not flight.is_previewing and not self._chores.comes_first:
+            while self._details and flight.admits(self._details[0][-1]):
                 self._start(heapq.heappop(self._details)[-1], preview=False)
-
-    @property
-    def _is_previewing(self) -> bool:
-        return any(preview and not task.done() for task, (_, preview) in self._running.items())
-
-    def _cost(self, item: Item | None, preview: bool) -> float:
-        length = (item and item.length) or self._last_length
-        start = preview_end(length, self._thrift.most_preview_bytes)
-        return self._thrift.cost_of(start if preview else length - start * bool(item and item.has_preview))
-
-    def _affords(self, item: Item | None) -> bool:
-        """Its detail, or with no item, a new picture's preview."""
-        if not self._thrift.meter:
-            return True
-        promised = sum(self._cost(*each) for task, each in self._running.items() if not task.done())
-        return self._thrift.allows(self._cost(item, not item), bool(item), promised)
-
-    def _has_room(self, preview: bool) -> bool:
-        """Detail does not hold back a preview, except on a radio. What the inbox is saving has left the link."""
-        offers = self._offers
-        saving = {each.offer.origin for each in offers.open_offers.values() if each.received and not offers.radio}
-        lengths = [
-            (item.length, is_preview)
-            for task, (item, is_preview) in self._running.items()
-            if (is_preview == preview or offers.radio) and not task.done() and item.origin not in saving
-        ]
-        sizes = [
-            max(PREVIEW_BYTES, preview_end(each)) if is_preview else each or _UNKNOWN_SIZE
-            for each, is_preview in lengths
-        ]
-        return len(self._running) < 2 * MOST_AT_ONCE and has_room(sizes, offers.rate, offers.rtt, bool(offers.radio))
 
     def _start(self, item: Item, preview: bool) -> None:
         if not item.is_running and self._items.get(key_of(item.waiting)) is item:  # it may be in both queues
             item.is_running, task = True, asyncio.create_task(self._push(item, preview))
-            self._running[task] = item, preview
+            self._flight.tasks[task] = item, preview
             task.add_done_callback(lambda task: self._wake.set())
 
     def _start_errand(self, work: Coroutine[Any, Any, None], among: set[asyncio.Task[None]] | None = None) -> None:
@@ -396,10 +357,10 @@ class Upload:
             return await self._set_aside(item, error)
         self._tries.pop(key, None)
         self._unfinished_since.pop(key, None)
-        self._last_length = item.length or self._last_length
+        self._flight.last_length = item.length or self._flight.last_length
         self.previewed += item.has_preview - had_preview
         if self._upkeep.meter and not had_preview:
-            self._upkeep.meter.note_preview(self._cost(item, True))
+            self._upkeep.meter.note_preview(self._flight.cost(item, True))
         if outcome.fate == Fate.PREVIEW:
             item.is_running = False
             if len(self._details) > _MOST_AT_HAND:

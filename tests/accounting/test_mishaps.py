@@ -22,6 +22,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 from mishaps import SIZE, Disks, clip_file, likeness, number_of, tinted_file
 from PIL import Image
+from PIL.ExifTags import Base
 from PIL.PngImagePlugin import PngInfo
 
 import stillwire
@@ -466,7 +467,7 @@ class Mishaps(RuleBasedStateMachine):
             (image := Image.open(io.BytesIO(data := path.read_bytes()))).load()
             if image.size != (8, 8) and path not in self.edited:  # the blank preview of a clip
                 source = Image.open(io.BytesIO(self.sources[number := number_of(image)]))
-                return Saved(number, data, likeness(source, image), image.size, "exif" in image.info)
+                return Saved(number, data, likeness(source, image), image.size, Base.Make in image.getexif())
         return Saved(None, data)
 
 

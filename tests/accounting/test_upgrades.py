@@ -1,6 +1,7 @@
 """A card, an inbox, a mirror and a camera's state as each release left them. The samples are never regenerated."""
 
 import asyncio
+import json
 import os
 import sqlite3
 import zipfile
@@ -9,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from stillwire.common.references.store import ReferenceStore
 from stillwire.common.system.database import Database, IndexUnusable
 from stillwire.receiver.storage.marks import read_mark
 from stillwire.sender.push.courier import Courier
+from stillwire.sender.push.meter import METER_VERSION
 
 GOLDEN = Path(__file__).parents[1] / "golden"
 
@@ -47,6 +50,17 @@ async def test_a_cameras_index_and_a_mark_are_still_read(site, monkeypatch):
     assert list((await site.put(size=400)).fates.values()) == ["up to date"] * 3
     mark = read_mark(site.stored / "exact.png")
     assert (mark.grade.form, mark.grade.complete, mark.grade.pixels, len(mark.seal)) == ("exact", True, 768, 32)
+
+
+async def test_a_budget_references_and_a_waiting_request_are_still_read(site, cli):
+    await restore(site, "1.2-requests")
+    status = json.loads(cli("cameras", site.inbox, "--json")[1])
+    assert (status["budget_bytes"], status["requests"][0]["status"]) == (50_000_000, "waiting")
+    with closing(Database(site.state / "stillwire/budget.db", "", METER_VERSION)) as budget:
+        assert status["bytes_used"] < budget.read("SELECT spent FROM allowances")[0][0] < 9000
+    assert [each.coded_bytes for folder in site.state.glob("*/references/*") for each in ReferenceStore(folder).held()]
+    await site.put(size=900, tune="looks", budget="50MB/month")
+    assert read_mark(site.stored / "a.png").grade.coded_bytes > 1500
 
 
 async def test_a_mirror_is_taken_over_as_it_is(site, spawn, free_port):

@@ -5,6 +5,7 @@ import json
 import os
 import pty
 import random
+import re
 import resource
 import signal
 import subprocess
@@ -127,7 +128,7 @@ def test_ctrl_c_saves_the_best_so_far_and_a_terminal_shows_a_bar(slow):
     with subprocess.Popen(command, stderr=terminal, stdout=subprocess.DEVNULL) as process:
         os.close(terminal)
         shown = b""
-        while b"[####-" not in shown:
+        while not re.search(rb" [3-6]\d%\|", shown):
             shown += os.read(screen, 1000)
         process.send_signal(signal.SIGINT)
         assert process.wait() == 3

@@ -187,7 +187,7 @@ def test_an_unplugged_port_is_waited_for_at_both_ends(folder, port, spawn, tmp_p
     port.plug()
     assert sending.stdout.readline() == "next.png: 8 packets\n"
     heard = port.read()
-    assert len(list(PacketReader(None).feed(heard))) == 8
+    assert {packet.number for packet in PacketReader(None).feed(heard)} == {*range(8)} and len(heard) <= 8 * 255
     sending.terminate()
     assert sending.wait() == 0 and not is_raw(port)
 

@@ -21,6 +21,7 @@ from stillwire.common.schemes.registry import render
 from stillwire.common.spec import SCHEME_OPTIONS, Spec
 from stillwire.common.video.orb_dct.decoder import OrbDctDecoder
 from stillwire.common.video.vp9 import Vp9Decoder
+from stillwire.common.wire.calls import Denial, Health, MoreRequest, Reply
 from stillwire.common.wire.key_file import read_key
 from stillwire.common.wire.keys import Opener, Role
 from stillwire.common.wire.listing import Entry, read_listing
@@ -122,6 +123,10 @@ MESSAGES |= {
 WIRE |= {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v2-accounts.json").read_text()).items()}
 NOTE = Note(Purpose.OFFER, b"ledger", 300, b"size", 3072, 17, True, True, b"origin befor", b"baseline")
 MESSAGES["noted offer"] = Offer(b"transfer", 0xCAFE, 6000, b"twelve bytes", "roof", "a.png", 1200, note=NOTE)
+WIRE |= {name: bytes.fromhex(text) for name, text in json.loads((GOLDEN / "wire-v2-calls.json").read_text()).items()}
+HEALTH = Health(12, 1, 300_000, 50_000_000, 3, 2001, 3600, 1, 2, 0)
+CALL = Note(Purpose.CALL, health=HEALTH, reply=Reply(7, 6, Denial.GONE), preview_bytes=4000)
+MESSAGES["call"] = Offer(b"transfer", 1, 1, b"twelve bytes", "roof", "", 1200, note=CALL)
 
 
 def whole(data):
@@ -186,6 +191,14 @@ def test_a_receipt_a_stamped_listing_and_an_origin():
     assert Receipt.parse(bytes_text(WIRE["receipt"])) == Receipt(b"ledger", 301, b"twelve bytes", b"baseline", True)
     assert read_listing(None, WIRE["stamped listing"]) == [Entry("a/café.png", 1234, 1_700_000_000, b"time")]
     assert Descriptor.read(Cursor(WIRE["descriptor with origin"])) == Descriptor(64, 48, "RGB", origin=b"8 bytes!")
+
+
+def test_a_request_in_a_receipt_and_a_capture_time():
+    request = MoreRequest(7, b"twelve bytes", 8000, Spec(size=30_000, region="10,20,30,40"))
+    assert Receipt.parse(bytes_text(WIRE["request in a receipt"])) == Receipt(
+        b"ledger", 2, request=request, time=1_800_000_000
+    )
+    assert Descriptor.read(Cursor(WIRE["dated descriptor"])).taken == (1_800_000_000, -210)
 
 
 def test_a_window_repair_symbol():

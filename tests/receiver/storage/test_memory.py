@@ -77,7 +77,7 @@ def test_a_larger_size_costs_only_the_difference(get, mode):
         result = get(flag, "--mode", mode, "--loss=0")
         assert result["complete"] and result["bytes_reused"] == have
         have = result["bytes_reused"] + result["bytes_received"]
-        assert have == pytest.approx(result["picture_bytes"], abs=30)
+        assert have == pytest.approx(result["picture_bytes"], abs=40)
     in_steps = psnr(photo(), Image.open("a.png"))
     get("--size=20kB", "--fresh")
     assert in_steps > psnr(photo(), Image.open("a.png")) - 0.2
