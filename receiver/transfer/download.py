@@ -97,7 +97,7 @@ class Download:
         self.unanswered_since: float | None = None
         self.duplicates = self.packet_bytes_received = 0
         self._query, self._seal_bytes, self._unless = fitted(query, seal_bytes), seal_bytes, unless
-        self._ends_at = ends_at
+        self._ends_at, self._among_others = ends_at, among_others
         loss = route.loss if loss_hint is None and route.loss_packets else loss_hint
         self._hint = 0 if loss is None else math.ceil(100 * loss - 0.1) + 1
         self._first_contact = FirstContact(query, bool(assembly), route, now)
@@ -213,7 +213,9 @@ class Download:
         self._serial += 1
         self._meter.on_request(self._serial, now)
         held_id = self.received.identity.picture_id if self.received else assembly.picture_id if assembly else 0
-        settled, flags = arrivals.settled(now), (assembly.flags if assembly else 0) | Flag.BULK * self._timer.is_bulk
+        # The first transfer on a route measures it with its first packets, and is thrifty from then on.
+        is_bulk = self._timer.is_bulk or (self._among_others and arrivals.count > 0 and route.allows_bulk)
+        settled, flags = arrivals.settled(now), (assembly.flags if assembly else 0) | Flag.BULK * is_bulk
         request = Request(
             self.id,
             self._serial,

@@ -48,8 +48,11 @@ class Route:
 
     def new_timer(self, packet_size: int, expects_loss: bool, among_others: bool, now: float) -> Timer:
         # Alone, a transfer also measures the link, from the short packets that it starts with.
-        is_bulk = among_others and bool(self.rate and self.rtt) and not self.spacing.is_rough
-        return ReportTimer(self, packet_size, expects_loss, now, is_bulk)
+        return ReportTimer(self, packet_size, expects_loss, now, among_others and self.allows_bulk)
+
+    @property
+    def allows_bulk(self) -> bool:
+        return bool(self.rate and self.rtt) and not (self.spacing.is_rough or self.takes_turns)
 
     @property
     def notice_patience(self) -> float:

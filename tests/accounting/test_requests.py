@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
-from samples import same
+from samples import photo, same
 from scenes import StreamBytes, scene, unrelated
 from virtual_time import in_virtual_time
 
@@ -191,3 +191,11 @@ async def test_a_cameras_key_fetches_lists_and_opens_nothing(keyed, cli, folder)
 def test_the_golden_camera_key_is_derived_from_the_golden_key():
     stored, derived = read_key(GOLDEN / "camera-v1.key"), CameraKey.derived(read_key(GOLDEN / "v1.key"), "Tór 2")
     assert (stored, stored.tag, stored.name) == (derived, derived.tag, "Tór 2")
+
+
+@in_virtual_time
+async def test_a_first_put_over_a_clean_link_draws_no_repair(tmp_path):
+    photo().save(path := tmp_path / "a.png")
+    async with stillwire.Sender(port=0, inbox=tmp_path / "in") as inbox, Relay(inbox.port, Channel(0), 2.0) as relay:
+        await stillwire.put(path, f"127.0.0.1:{relay.port}", size=8000)
+    assert 8000 < relay.bytes_in[True] < 10_500
