@@ -46,6 +46,9 @@ def in_virtual_time(test):
             asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(clock)) as runner,
         ):
             loop = runner.get_loop()
+            loop._clock_resolution = (
+                1e-7  # after 194 days a nanosecond is lost in rounding, and a due timer never fires
+            )
             patch.setattr(time, "monotonic", lambda: clock.now)
             patch.setattr(time, "time", lambda: began + clock.now)
             patch.setattr(ThreadPoolExecutor, "submit", submit_noting)
