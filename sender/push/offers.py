@@ -153,12 +153,16 @@ class Offers:
         """None if it is for another camera, or another run."""
         if self._is_for_us(message):
             if isinstance(message, Request) and message.query:
-                transfer = self._core.transfers.get(message.transfer)
-                lost = message.serial - 1 - (transfer.latest.serial if transfer else 0)
-                self.meter.charge(_ANSWER_BYTES * min(max(0, lost), _MOST_PRESUMED_LOST))
+                self.meter.charge(_ANSWER_BYTES * min(max(0, self._missed_before(message)), _MOST_PRESUMED_LOST))
             return message
         self._on_busy_channel()
         return None
+
+    def _missed_before(self, request: Request) -> int:
+        """0 for an offer that has ended: its requests were counted, and any further ones paid for when it did."""
+        if transfer := self._core.transfers.get(request.transfer):
+            return request.serial - 1 - transfer.latest.serial
+        return (request.serial - 1) * (self._long_handle(parse_query(request.query).name) in self.open_offers)
 
     def _on_busy_channel(self) -> None:
         """An inbox may be there, and busy with another camera, so this is no silence."""

@@ -98,7 +98,7 @@ async def test_a_camera_with_no_clock_that_is_switched_off_between_runs_learns_o
     clocks.wall, clocks.uptime = 30.0, 30.0
     await site.put(budget="60kB/day")
     clocks.base, before = clocks.base + DAY, metered.bytes
-    for _ in range(3):
+    for _ in range(12):  # it calls less often the more of its reserve it has used
         await site.put(budget="60kB/day")
     assert 40_000 < metered.bytes - before < 60_000
 
