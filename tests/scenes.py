@@ -16,7 +16,7 @@ from stillwire.common.schemes.predicted import Basis, code_on
 from stillwire.common.schemes.registry import render
 from stillwire.common.spec import Spec
 from stillwire.common.wire.messages import parse_message
-from stillwire.common.wire.segments import Piece
+from stillwire.common.wire.segments import SHORT_TRANSFER_BYTES, Piece
 from stillwire.common.wire.stream import PartialStream
 
 SIZE = 320, 240
@@ -65,7 +65,7 @@ class StreamBytes:
         if int(self) > self.limit:
             return True
         if isinstance(piece := parse_message(datagram), Piece) and not piece.symbols:
-            spans.add(self._spans[piece.transfer], piece.start, piece.start + len(piece.payload))
+            spans.add(self._spans[piece.transfer[:SHORT_TRANSFER_BYTES]], piece.start, piece.start + len(piece.payload))
         return False
 
 

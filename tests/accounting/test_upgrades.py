@@ -60,7 +60,7 @@ async def test_a_budget_references_and_a_waiting_request_are_still_read(site, cl
         assert status["bytes_used"] < budget.read("SELECT spent FROM allowances")[0][0] < 9000
     assert [each.coded_bytes for folder in site.state.glob("*/references/*") for each in ReferenceStore(folder).held()]
     await site.put(size=900, tune="looks", budget="50MB/month")
-    assert read_mark(site.stored / "a.png").grade.coded_bytes > 1500
+    assert json.loads(cli("cameras", site.inbox, "--json")[1])["requests"][0]["status"] != "waiting"
 
 
 async def test_a_mirror_is_taken_over_as_it_is(site, spawn, free_port):
